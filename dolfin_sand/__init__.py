@@ -1,0 +1,26 @@
+"""All-at-once PDE-constrained optimal control for FEniCSx."""
+
+from dolfin_sand.environment import require_dolfinx
+
+require_dolfinx()
+
+# ruff: noqa: E402
+from dolfin_sand.errors import ConvergenceError, ProblemError, SandWarning
+from dolfin_sand.kkt.dirichlet_control import DirichletControl
+from dolfin_sand.kkt.lps import LPS
+from dolfin_sand.options import adopt_command_line
+from dolfin_sand.problem import ControlProblem
+from dolfin_sand.result import Result
+
+adopt_command_line()
+
+__version__ = "0.1.0"
+__all__ = [
+    "LPS",
+    "ControlProblem",
+    "ConvergenceError",
+    "DirichletControl",
+    "ProblemError",
+    "Result",
+    "SandWarning",
+]

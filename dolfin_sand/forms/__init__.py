@@ -1,0 +1,1 @@
+"""Pure UFL: the statement of a problem, its checks and the derivatives of its Lagrangian."""

@@ -1,0 +1,98 @@
+"""How UFL expressions depend on chosen Functions."""
+
+import math
+from collections.abc import Sequence
+
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
+
+_DERIVATIVES = (classes.Grad, classes.ReferenceGrad)
+# Linear in all of their operands together.
+_LINEAR = (
+    *_DERIVATIVES,
+    classes.Sum,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Restricted,
+    classes.Variable,
+    classes.Conj,
+    classes.Real,
+)
+
+
+def degree_in(expression: ufl.core.expr.Expr, unknowns: Sequence[ufl.Coefficient]) -> float:
+    """The polynomial degree in ``unknowns``; infinite for anything but a polynomial.
+
+    Vanishing higher derivatives would not show this: UFL's are zero for ``abs`` and ``sign``.
+    """
+    expression = expand_derivatives(expression)
+    degrees: dict[ufl.core.expr.Expr, float] = {}
+    for node in unique_post_traversal(expression):
+        operands = [degrees[operand] for operand in node.ufl_operands]
+        if not any(operands):
+            degree = float(any(node is unknown for unknown in unknowns))
+        elif isinstance(node, _LINEAR):
+            degree = max(operands)
+        elif isinstance(node, classes.Product):
+            degree = sum(operands)
+        elif isinstance(node, classes.Division) and not operands[1]:
+            degree = operands[0]
+        elif isinstance(node, classes.Conditional) and not operands[0]:
+            degree = max(operands)
+        elif isinstance(node, classes.Power) and _is_natural_number(node.ufl_operands[1]):
+            degree = operands[0] * float(node.ufl_operands[1])
+        else:
+            degree = math.inf
+        degrees[node] = degree
+    return degrees[expression]
+
+
+def form_degree_in(form: ufl.Form, unknowns: Sequence[ufl.Coefficient]) -> float:
+    """The highest degree in ``unknowns`` among the form's integrands."""
+    return max((degree_in(i.integrand(), unknowns) for i in form.integrals()), default=0.0)
+
+
+def at_zero(form: ufl.Form, unknowns: Sequence[ufl.Coefficient]) -> ufl.Form:
+    """The form with ``unknowns`` set to zero, and the terms that then vanish left out."""
+
+    def substitute(integrand: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        new: dict[ufl.core.expr.Expr, ufl.core.expr.Expr] = {}
+        for node in unique_post_traversal(integrand):
+            operands = [new[operand] for operand in node.ufl_operands]
+            # ufl.replace fails on the gradient of a zero, which has no domain.
+            vanishes = isinstance(node, (*_DERIVATIVES, classes.Restricted, classes.Variable))
+            if any(node is unknown for unknown in unknowns) or (
+                vanishes and isinstance(operands[0], classes.Zero)
+            ):
+                new[node] = classes.Zero(
+                    node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions
+                )
+            elif all(a is b for a, b in zip(operands, node.ufl_operands, strict=True)):
+                new[node] = node
+            else:
+                new[node] = node._ufl_expr_reconstruct_(*operands)
+        return new[integrand]
+
+    return map_integrands(substitute, expand_derivatives(form))
+
+
+def is_mass_like(form: ufl.Form) -> bool:
+    """Whether a bilinear form with expanded derivatives differentiates none of its arguments."""
+    return not any(
+        isinstance(node, _DERIVATIVES) and isinstance(node.ufl_operands[0], ufl.Argument)
+        for integral in form.integrals()
+        for node in unique_pre_traversal(integral.integrand())
+    )
+
+
+def _is_natural_number(expression: ufl.core.expr.Expr) -> bool:
+    return (
+        isinstance(expression, classes.RealValue)
+        and float(expression) > 0
+        and float(expression).is_integer()
+    )

@@ -1,0 +1,196 @@
+"""The user's statement of a problem, checked and brought to one shape."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_arguments
+
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.forms.expressions import form_degree_in
+
+
+@dataclass(frozen=True)
+class Statement:
+    """Minimise ``objective`` subject to ``residuals[i] = 0``, tested in ``states[i]``'s space."""
+
+    objective: ufl.Form
+    residuals: list[ufl.Form]
+    states: list[fem.Function]
+    controls: list[fem.Function]
+
+    @property
+    def unknowns(self) -> list[fem.Function]:
+        """States, then controls."""
+        return [*self.states, *self.controls]
+
+    @property
+    def forms(self) -> list[ufl.Form]:
+        """The objective, then the residuals."""
+        return [self.objective, *self.residuals]
+
+    def describe(self, function: fem.Function) -> str:
+        """A Function's name for error messages."""
+        name = "" if function.name == "f" else f" '{function.name}'"
+        for role, group in (("state", self.states), ("control", self.controls)):
+            for i, member in enumerate(group):
+                if member is function:
+                    return f"the {role}{name}" if len(group) == 1 else f"{role} {i}{name}"
+        return f"the Function{name}" if name else "an unnamed Function"
+
+
+def read_statement(objective: Any, residual: Any, state: Any, control: Any) -> Statement:
+    """Check the arguments of a problem. Every check gives the same answer on all ranks."""
+    states, controls = _functions(state, "state"), _functions(control, "control")
+    if len({id(f) for f in states + controls}) < len(states + controls):
+        raise ProblemError(
+            "One Function is given twice among the states and controls. Create a Function for "
+            "each; they may share a FunctionSpace."
+        )
+    _check_rank(objective, 0, "objective", "Write it with Functions only, as in (y - d)**2 * dx.")
+    forms = list(residual) if isinstance(residual, list | tuple) else [residual]
+    for form in forms:
+        _check_rank(
+            form,
+            1,
+            "residual",
+            "Write F = 0 with the state Function in place of a TrialFunction, and one "
+            "TestFunction in every term.",
+        )
+    statement = Statement(objective, _one_for_each_state(forms, states), states, controls)
+    _check_aliases(statement)
+    return statement
+
+
+def check_dependence(statement: Statement, boundary_controls: Sequence[fem.Function]) -> None:
+    """Require every unknown to play its part; ``boundary_controls`` act through Dirichlet data."""
+    in_residual = [c for form in statement.residuals for c in form.coefficients()]
+    acting = {id(c) for c in (*in_residual, *boundary_controls)}
+    in_objective = {id(c) for c in statement.objective.coefficients()}
+    for function in statement.unknowns:
+        if id(function) not in acting:
+            where = (
+                "in the objective but not in the residual"
+                if id(function) in in_objective
+                else "in no form: neither in the residual nor in the objective"
+            )
+            raise ProblemError(
+                f"{_capital(statement.describe(function))} appears {where}. Pass the very "
+                "Function that the forms use, and take its parts with ufl.split."
+            )
+
+
+def require_linear_quadratic(statement: Statement) -> None:
+    """Refuse a nonlinear residual or an objective that is not quadratic."""
+    if any(form_degree_in(form, statement.unknowns) > 1 for form in statement.residuals):
+        cause = "The residual is nonlinear"
+    elif form_degree_in(statement.objective, statement.unknowns) > 2:
+        cause = "The objective is not quadratic"
+    else:
+        return
+    raise ProblemError(
+        f"{cause} in the state and control. This release solves linear-quadratic problems only: "
+        "linearise about a separate Function that holds a fixed value."
+    )
+
+
+def _capital(text: str) -> str:
+    return text[0].upper() + text[1:]
+
+
+def _functions(given: Any, role: str) -> list[fem.Function]:
+    functions = list(given) if isinstance(given, list | tuple) else [given]
+    if not functions:
+        raise ProblemError(f"The {role} list is empty; give at least one Function.")
+    for function in functions:
+        if isinstance(function, ufl.Argument):
+            kind = "TrialFunction" if function.number() else "TestFunction"
+            raise ProblemError(
+                f"The {role} is a {kind}. Use fem.Function(V), in the forms too: it receives "
+                "the optimum."
+            )
+        if not isinstance(function, fem.Function):
+            raise ProblemError(
+                f"The {role} must be a fem.Function or a list of them, got "
+                f"{type(function).__name__}. For a scalar unknown use a Function in a real space."
+            )
+        if len(function.function_space.component()):
+            raise ProblemError(
+                f"The {role} is a part of another Function. Pass the whole Function, and take "
+                "its parts in the forms with ufl.split."
+            )
+        if function.dtype != np.float64:
+            raise ProblemError(f"The {role} holds {function.dtype}; create it with float64.")
+    return functions
+
+
+def _check_rank(form: Any, rank: int, role: str, remedy: str) -> None:
+    if not isinstance(form, ufl.Form) or form.empty():
+        found = "an empty form" if isinstance(form, ufl.Form) else type(form).__name__
+        raise ProblemError(
+            f"The {role} must be a UFL form of rank {rank}, got {found}. Multiply by a measure "
+            "such as dx, and pass neither a compiled form nor an equation."
+        )
+    for integral in form.integrals():
+        numbers = sorted({a.number() for a in extract_arguments(integral.integrand())})
+        if numbers != list(range(rank)):
+            found = (
+                "a TrialFunction" if 1 in numbers else f"{'a' if numbers else 'no'} TestFunction"
+            )
+            raise ProblemError(
+                f"The {role} must be a form of rank {rank}, but has a term of rank "
+                f"{len(numbers)} with {found}. {remedy}"
+            )
+
+
+def _one_for_each_state(forms: list[ufl.Form], states: list[fem.Function]) -> list[ufl.Form]:
+    """Split by test function, and give each form a plain TestFunction of its state's space."""
+    if len(forms) == 1 < len(states) and _test_functions(forms[0])[0].part() is not None:
+        forms = list(ufl.extract_blocks(forms[0]))
+    if len(forms) != len(states) or any(form is None for form in forms):
+        raise ProblemError(
+            f"There are {len(states)} states but {sum(f is not None for f in forms)} residual "
+            "forms. Give a list with one form for each state, in the same order."
+        )
+    residuals = []
+    for i, (form, state) in enumerate(zip(forms, states, strict=True)):
+        tests, space = _test_functions(form), state.function_space
+        which = "The residual" if len(forms) == 1 else f"Residual {i}"
+        if len(tests) > 1 or not _same_space(tests[0].ufl_function_space(), space):
+            raise ProblemError(
+                f"{which} must have one TestFunction, of the space of its state. Give a list "
+                "with one form for each state, in the same order, or use a mixed element."
+            )
+        residuals.append(ufl.replace(expand_derivatives(form), {tests[0]: ufl.TestFunction(space)}))
+    return residuals
+
+
+def _test_functions(form: ufl.Form) -> list[ufl.Argument]:
+    return list({a: None for i in form.integrals() for a in extract_arguments(i.integrand())})
+
+
+def _same_space(first: ufl.FunctionSpace, second: ufl.FunctionSpace) -> bool:
+    return bool(
+        first.ufl_domain() == second.ufl_domain() and first.ufl_element() == second.ufl_element()
+    )
+
+
+def _check_aliases(statement: Statement) -> None:
+    """UFL takes ``w.sub(0)`` for data, although it changes with ``w``."""
+    for form in statement.forms:
+        for coefficient in form.coefficients():
+            if not isinstance(coefficient, fem.Function):
+                raise ProblemError("The forms hold a ufl.Coefficient; use fem.Function instead.")
+            for unknown in statement.unknowns:
+                if (
+                    coefficient is not unknown
+                    and coefficient._cpp_object.x is unknown._cpp_object.x
+                ):
+                    raise ProblemError(
+                        f"The forms use a Function that shares its values with "
+                        f"{statement.describe(unknown)}, as w.sub(i) and w.split() do. Take the "
+                        "parts with ufl.split(w) instead."
+                    )

@@ -1,0 +1,1 @@
+"""The assembled KKT system: its blocks, Dirichlet data and structure."""

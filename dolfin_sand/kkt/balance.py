@@ -1,0 +1,105 @@
+"""Scales that make a KKT system independent of units, signs and the regularisation."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfin_sand.kkt.block import Block, inverse_root
+from dolfin_sand.kkt.space import Space
+from dolfin_sand.parallel import Array, Mask, anywhere, dot, random_vector, total
+
+
+@dataclass(frozen=True)
+class Balance:
+    """Entrywise scales for [W Aᵀ; A −N], where N = B R⁻¹ Bᵀ.
+
+    Attributes:
+        sign: ±1 on each field's equations, such that diag(sign) A is positive.
+        weight: d, constant on each field, with d² N ≈ W; √β in the model problem.
+        state: With ``adjoint``, the symmetric scaling that gives the matrix entries of order one.
+        adjoint: See ``state``.
+        unit: The geometric mean of ``state`` on each field. Unlike an entrywise scale, it keeps
+            the constants that multigrid relies on.
+        constraints: For each field, whether its diagonal block of A is zero, as a pressure's is.
+    """
+
+    sign: Array
+    weight: Array
+    state: Array
+    adjoint: Array
+    unit: Array
+    constraints: tuple[bool, ...]
+
+
+def balance(comm: MPI.Comm, space: Space, free: Mask, A: Block, w: Array, n: Array) -> Balance:
+    """Find the scales from A and the diagonals of W and N. Collective."""
+    w, a = np.abs(w), A.diagonal()
+    constraints = tuple(not anywhere(comm, a[field.indices]) for field in space.fields)
+    squares = A.squared() if len(space.fields) > 1 else None
+    weight = space.spread(_weights(comm, space, w, n, np.abs(a), squares))
+    energy = w + weight * np.abs(a) + weight**2 * n
+    state, adjoint = inverse_root(energy), weight * inverse_root(energy)
+    orientation = a
+    if squares is not None and any(constraints):
+        constrained = space.spread([float(c) for c in constraints]) > 0
+        by_column = inverse_root(w + squares.T @ np.where(constrained, 0.0, adjoint**2))
+        by_row = inverse_root(n + squares @ np.where(constrained, 0.0, state**2))
+        state, adjoint = (
+            np.where(constrained, by_column, state),
+            np.where(constrained, by_row, adjoint),
+        )
+        # A constraint's equations take the sign that makes their Schur complement positive.
+        x = constrained * random_vector(comm, space.size)
+        eliminated = np.divide(A @ x, a, out=np.zeros_like(a), where=a != 0)
+        orientation = np.where(constrained, -x * (A @ eliminated), a)
+    signs = [-1.0 if total(comm, orientation[f.indices]) < 0 else 1.0 for f in space.fields]
+    units = [
+        np.exp(total(comm, np.log(state[f.indices]) * free[f.indices]) / count)
+        if (count := total(comm, free[f.indices]))
+        else 1.0
+        for f in space.fields
+    ]
+    return Balance(space.spread(signs), weight, state, adjoint, space.spread(units), constraints)
+
+
+def _weights(
+    comm: MPI.Comm, space: Space, w: Array, n: Array, a: Array, squares: Block | None
+) -> list[float]:
+    observed, controlled, stiffness = (
+        [total(comm, diagonal[field.indices]) for field in space.fields] for diagonal in (w, n, a)
+    )
+    weights = [
+        (o / c) ** 0.5 if o and c else 0.0 for o, c in zip(observed, controlled, strict=True)
+    ]
+    count = len(weights)
+    coupling = np.zeros((count, count))
+    if squares is not None:
+        indicators = [space.spread(list(unit)) for unit in np.eye(count)]
+        images = [squares @ indicator for indicator in indicators]
+        coupling = np.sqrt([[dot(comm, row, image) for image in images] for row in indicators])
+
+    smooth = space.smoothness
+    while not all(weights):
+        # A field without a ratio of its own takes the weight that makes its two couplings with a
+        # weighted field equally strong. Failing that, A on smooth functions is the yardstick.
+        unknown = [f for f in range(count) if not weights[f]]
+        links = [
+            (f, g)
+            for f in unknown
+            for g in range(count)
+            if weights[g] * coupling[f, g] * coupling[g, f]
+        ]
+        if links:
+            f, g = links[0]
+            weights[f] = weights[g] * coupling[g, f] / coupling[f, g]
+            continue
+        f = max(unknown, key=lambda f: (stiffness[f] > 0, observed[f] + controlled[f] > 0))
+        if stiffness[f] and observed[f]:
+            weights[f] = observed[f] / (smooth * stiffness[f])
+        elif stiffness[f] and controlled[f]:
+            weights[f] = smooth * stiffness[f] / controlled[f]
+        else:
+            weights[f] = 1.0
+    return weights

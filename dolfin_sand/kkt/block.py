@@ -1,0 +1,146 @@
+"""A block of the KKT matrix as a view of a stored matrix, so that multiples share storage."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand import linalg
+from dolfin_sand.parallel import Array, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The operator factor · diag(left) · stored · diag(right), or the same with storedᵀ.
+
+    Attributes:
+        stored: An AIJ matrix, which nobody changes.
+        pattern: Blocks with equal patterns, other than None, have the same sparsity.
+    """
+
+    stored: PETSc.Mat
+    factor: float = 1.0
+    left: Array | None = None
+    right: Array | None = None
+    transposed: bool = False
+    pattern: object = None
+
+    @property
+    def T(self) -> Self:
+        """The transpose."""
+        return replace(self, left=self.right, right=self.left, transposed=not self.transposed)
+
+    @property
+    def sizes(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """Local and global numbers of rows, and of columns."""
+        rows, columns = self.stored.getSizes()
+        return (columns, rows) if self.transposed else (rows, columns)
+
+    def scaled(
+        self, left: Array | None = None, right: Array | None = None, factor: float = 1.0
+    ) -> Self:
+        """The block scaled further. A zero weight removes a row or column."""
+        return replace(
+            self,
+            factor=self.factor * factor,
+            left=_times(self.left, left),
+            right=_times(self.right, right),
+        )
+
+    def __matmul__(self, x: Array) -> Array:
+        x = x if self.right is None else self.right * x
+        product = linalg.multiply(self.stored, x, transpose=self.transposed)
+        return product * (self.factor if self.left is None else self.factor * self.left)
+
+    def diagonal(self) -> Array:
+        """The owned part of the diagonal of a square block."""
+        weights = _times(self.left, self.right)
+        return self.factor * linalg.diagonal_of(self.stored) * (1.0 if weights is None else weights)
+
+    def squared(self) -> "Block":
+        """A new block with every entry squared."""
+        return Block(
+            linalg.map_entries(self.stored, np.square),
+            self.factor**2,
+            _times(self.left, self.left),
+            _times(self.right, self.right),
+            self.transposed,
+        )
+
+    def assemble(self, diagonal: Array | None = None) -> PETSc.Mat:
+        """A new AIJ matrix that holds the block, plus ``diagonal``."""
+        matrix = linalg.transposed(self.stored) if self.transposed else self.stored.copy()
+        linalg.scale(matrix, self.left, self.right)
+        matrix.scale(self.factor)
+        if diagonal is not None:
+            linalg.add_diagonal(matrix, diagonal)
+        return matrix
+
+    def view(self, diagonal: Array | None = None) -> PETSc.Mat:
+        """A PETSc matrix that applies the block, plus ``diagonal``, without copying it."""
+        context = BlockView(self, diagonal)
+        matrix = PETSc.Mat().createPython(self.sizes, context, self.stored.comm)
+        matrix.setUp()
+        return matrix
+
+
+class BlockView:
+    """Python context of the matrix that `Block.view` returns."""
+
+    def __init__(self, block: Block, diagonal: Array | None) -> None:
+        self._block = block
+        self._where = np.zeros(0, int) if diagonal is None else np.flatnonzero(diagonal)
+        self._added = np.zeros(0) if diagonal is None else diagonal[self._where]
+        self._work = block.stored.createVecs()
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(self._block, x, y)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(self._block.T, x, y)
+
+    def multAdd(self, _: PETSc.Mat, x: PETSc.Vec, v: PETSc.Vec, y: PETSc.Vec) -> None:
+        product = self._work[not self._block.transposed]
+        self._apply(self._block, x, product)
+        np.add(v.array_r, product.array_r, out=y.array)
+
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        diagonal.array[:] = self._block.diagonal()
+        diagonal.array[self._where] += self._added
+
+    def view(self, _: PETSc.Mat, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"scaled view of the stored matrix {self._block.stored.getName()}\n")
+
+    def _apply(self, block: Block, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        source = x
+        if block.right is not None:
+            source = self._work[block.transposed]
+            np.multiply(block.right, x.array_r, out=source.array)
+        (block.stored.multTranspose if block.transposed else block.stored.mult)(source, y)
+        product = y.array
+        if block.left is not None:
+            product *= block.left
+        if block.factor != 1.0:
+            product *= block.factor
+        product[self._where] += self._added * x.array_r[self._where]
+
+
+def jacobi_spectrum(block: Block, kept: Mask) -> tuple[float, float]:
+    """Estimates of the extreme eigenvalues of |diag(block)|⁻¹ block on the kept entries."""
+    weights = kept * inverse_root(np.abs(block.diagonal()))
+    scaled = block.scaled(weights, weights)
+    comm = block.stored.comm.tompi4py()
+    return linalg.ritz_range(comm, lambda x: scaled @ x + ~kept * x, len(kept))
+
+
+def inverse_root(values: Array) -> Array:
+    """1/√values, and one where there is nothing to scale by."""
+    return np.where(values > 0, values, 1.0) ** -0.5
+
+
+def _times(first: Array | None, second: Array | None) -> Array | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return first * second

@@ -1,0 +1,54 @@
+"""Dirichlet data of the states."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.kkt.layout import Layout
+from dolfin_sand.parallel import Array, everywhere
+
+
+class DirichletData:
+    """The conditions of each state. As in DOLFINx, they match by space, and the last one wins.
+
+    Attributes:
+        fixed: Which entries of the state vector have a condition.
+    """
+
+    def __init__(self, bcs: Sequence[Any], states: Layout) -> None:
+        self._states = states
+        spaces = [state.function_space._cpp_object for state in states.functions]
+        for i, bc in enumerate(bcs):
+            if not isinstance(bc, fem.DirichletBC):
+                raise ProblemError(
+                    f"bcs must hold DirichletBC and DirichletControl, got {type(bc).__name__}."
+                )
+            if not any(space.contains(bc.function_space) for space in spaces):
+                raise ProblemError(
+                    f"Boundary condition {i} is on a foreign space, which is not that of a state. "
+                    "Create it on the very FunctionSpace object of the state, or on one of its "
+                    "subspaces. Conditions on the control and the adjoint are not needed."
+                )
+        self._bcs = [[bc for bc in bcs if V.contains(bc.function_space)] for V in spaces]
+        self.fixed = np.zeros(states.size, dtype=bool)
+        for start, size, conditions in zip(states.starts, states.sizes, self._bcs, strict=False):
+            for bc in conditions:
+                dofs = bc.dof_indices()[0]
+                self.fixed[start + dofs[dofs < size]] = True
+
+    def values(self) -> Array:
+        """The current values on the fixed entries, and zero elsewhere. Collective."""
+        parts = []
+        states = self._states
+        for state, size, conditions in zip(states.functions, states.sizes, self._bcs, strict=True):
+            local = np.zeros_like(state.x.array)
+            for bc in conditions:
+                bc.set(local)
+            parts.append(local[:size])
+        values = np.concatenate(parts)
+        if not everywhere(states.comm, np.isfinite(values)):
+            raise ProblemError("The Dirichlet data hold NaN or infinity. Give finite values.")
+        return values

@@ -1,0 +1,130 @@
+"""How a list of Functions maps to one distributed vector."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix.ufl
+import dolfinx.fem.petsc
+import numpy as np
+from dolfinx import fem, mesh
+
+from dolfin_sand import linalg
+from dolfin_sand.kkt.space import Field, Space
+from dolfin_sand.parallel import Array, Indices, largest, total
+
+
+class Layout:
+    """Each rank holds its owned dofs of the first Function, then those of the second, and so on.
+
+    Attributes:
+        leaves: For each field of ``space``, a FunctionSpace of its own that is numbered alike.
+    """
+
+    def __init__(self, comm: MPI.Comm, functions: Sequence[fem.Function]) -> None:
+        self.comm = comm
+        self.functions = list(functions)
+        self.sizes = [owned_size(f.function_space) for f in functions]
+        self.starts = np.cumsum([0, *self.sizes])
+        self.size = sum(self.sizes)
+        self.leaves: list[fem.FunctionSpace] = []
+        fields = []
+        for function, start in zip(functions, self.starts, strict=False):
+            for subspace in _leaves(function.function_space):
+                leaf, dofs = collapse(subspace)
+                self.leaves.append(leaf)
+                fields.append(_field(leaf, start + dofs))
+        domain = max((f.function_space.mesh for f in functions), key=lambda m: m.topology.dim)
+        self.space = Space(
+            size=self.size,
+            global_size=int(total(comm, self.size)),
+            fields=tuple(fields),
+            dimension=domain.topology.dim,
+            stretch=_stretch(domain),
+        )
+
+    def read(self) -> Array:
+        """The Functions' values."""
+        return np.concatenate(
+            [f.x.array[:size] for f, size in zip(self.functions, self.sizes, strict=True)]
+        )
+
+    def write(self, vector: Array, functions: Sequence[fem.Function] | None = None) -> None:
+        """Store ``vector`` in the Functions, or in others like them, and update their ghosts."""
+        for function, part in zip(functions or self.functions, self.split(vector), strict=True):
+            function.x.array[: len(part)] = part
+            function.x.scatter_forward()
+
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        """A view of each Function's part."""
+        return np.split(vector, self.starts[1:-1])
+
+    def restriction(self, indices: Indices) -> PETSc.Mat:
+        """The matrix that picks these owned entries. Collective."""
+        columns = linalg.offset(self.comm, self.size) + indices
+        pointers = np.arange(len(indices) + 1)
+        return linalg.from_csr(self.comm, self.size, pointers, columns, np.ones(len(indices)))
+
+
+def owned_size(space: fem.FunctionSpace) -> int:
+    """The number of scalar dofs that this rank owns."""
+    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
+
+
+def collapse(space: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Indices]:
+    """A stand-alone copy of a subspace, and where its owned dofs are in the whole space."""
+    if not len(space.component()):
+        return space, np.arange(owned_size(space))
+    collapsed, maps = space.collapse()
+    return collapsed, np.asarray(maps[0], dtype=np.int64)[: owned_size(collapsed)]
+
+
+def _leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    if space.ufl_element().is_mixed:
+        for i in range(space.num_sub_spaces):
+            yield from _leaves(space.sub(i))
+    else:
+        yield space
+
+
+def _field(space: fem.FunctionSpace, indices: Indices) -> Field:
+    element = space.ufl_element()
+    degree = element.embedded_superdegree
+    lagrange = not element.is_real and element.element_family == basix.ElementFamily.P
+    richer = lagrange and (degree > 1 or (degree == 1 and element.discontinuous))
+    return Field(
+        indices=indices,
+        block_size=space.dofmap.index_map_bs,
+        degree=degree,
+        nodal=bool(element.is_real or space.element.interpolation_ident),
+        is_global=element.is_real,
+        points=partial(_points, space),
+        linear=partial(_linear, space) if richer and not element.is_symmetric else None,
+    )
+
+
+def _linear(space: fem.FunctionSpace) -> tuple[PETSc.Mat, Field]:
+    element = basix.ufl.element("Lagrange", space.mesh.basix_cell(), 1, shape=space.value_shape)
+    linear = fem.functionspace(space.mesh, element)
+    embedding = dolfinx.fem.petsc.interpolation_matrix(linear, space)
+    embedding.assemble()
+    return embedding, _field(linear, np.arange(owned_size(linear)))
+
+
+def _points(space: fem.FunctionSpace) -> Array:
+    owned = space.dofmap.index_map.size_local
+    return space.tabulate_dof_coordinates()[:owned, : space.mesh.geometry.dim]
+
+
+def _stretch(domain: mesh.Mesh) -> float:
+    if domain.topology.dim < 2:
+        return 1.0
+    cells = domain.geometry.dofmaps[0]
+    corners = domain.ufl_cell().num_vertices
+    points = domain.geometry.x[cells[:: max(1, len(cells) // 2000), :corners]]
+    first, second = np.triu_indices(corners, 1)
+    distances = np.linalg.norm(points[:, first] - points[:, second], axis=2)
+    ratios = distances.max(axis=1) / distances.min(axis=1)
+    return largest(domain.comm, np.quantile(ratios, 0.95) if len(ratios) else 1.0)

@@ -1,0 +1,82 @@
+"""What solvers know of the unknowns behind a vector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand.parallel import Array, Indices, total
+
+
+@dataclass(frozen=True)
+class Field:
+    """One physical quantity: a Function, or a leaf of a mixed element.
+
+    Attributes:
+        indices: Its owned entries in the vector, node after node.
+        block_size: Components at each node.
+        degree: Polynomial degree of the element.
+        nodal: Whether dofs are point values, so that a vector of ones is a constant.
+        is_global: Whether it lives in a real space, and so couples to the whole mesh.
+        points: Returns the coordinates of the owned nodes, one column for each dimension.
+        linear: For a richer Lagrange element, returns the embedding of the continuous linear
+            one, and that field.
+    """
+
+    indices: Indices
+    block_size: int
+    degree: int
+    nodal: bool
+    is_global: bool
+    points: Callable[[], Array]
+    linear: "Callable[[], tuple[PETSc.Mat, Field]] | None"
+
+    def modes(self, comm: MPI.Comm, *, rotations: bool) -> Array:
+        """Constants and, for a displacement, rigid rotations: one in each row. Collective."""
+        size = self.block_size
+        modes = [np.tile(unit, len(self.indices) // size) for unit in np.eye(size)]
+        if rotations and size > 1 and self.nodal and not self.is_global:
+            points = self.points()
+            if points.shape[1] == size:
+                centre = np.array([total(comm, x) for x in points.T]) / total(comm, len(points))
+                points = points - centre
+                for i, j in combinations(range(size), 2):
+                    rotation = np.zeros_like(points)
+                    rotation[:, i], rotation[:, j] = -points[:, j], points[:, i]
+                    modes.append(rotation.ravel())
+        return np.array(modes)
+
+
+@dataclass(frozen=True)
+class Space:
+    """All states, or all controls, as one distributed vector.
+
+    Attributes:
+        size: Entries that this rank owns.
+        global_size: Entries on all ranks.
+        fields: They partition the entries.
+        dimension: Topological dimension of the mesh.
+        stretch: Longest over shortest vertex distance, in the more stretched cells.
+    """
+
+    size: int
+    global_size: int
+    fields: tuple[Field, ...]
+    dimension: int
+    stretch: float
+
+    @property
+    def smoothness(self) -> float:
+        """Roughly the smallest eigenvalue of a second-order operator, relative to its diagonal."""
+        return float(min(1.0, 10.0 * self.global_size ** (-2 / max(self.dimension, 1))))
+
+    def spread(self, values: list[float]) -> Array:
+        """The vector that holds one value for each field."""
+        vector = np.empty(self.size)
+        for field, value in zip(self.fields, values, strict=True):
+            vector[field.indices] = value
+        return vector

@@ -1,0 +1,93 @@
+"""Assembled blocks that follow their data, with multiples of one matrix stored once."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfin_sand import linalg
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.kkt.assembly import FormMatrix
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.parallel import Array, dot, everywhere, random_vector
+
+# Rounding in an assembled row, relative to its diagonal, stays well below this.
+_ROUNDING = 1e-13
+
+
+class BlockStore:
+    """The blocks W, R, B, C and A, without boundary conditions.
+
+    Attributes:
+        blocks: The current blocks by name.
+    """
+
+    def __init__(self, forms: dict[str, FormMatrix]) -> None:
+        self._forms = forms
+        self.blocks: dict[str, Block] = {}
+
+    def refresh(self) -> bool:
+        """Renew the blocks whose data changed, and say whether there were any. Collective."""
+        changed = False
+        for name in "WRBCA":
+            form = self._forms[name]
+            if form.watch.changed():
+                try:
+                    self.blocks[name] = self._as_multiple(name) or self._assemble(name)
+                except BaseException:
+                    form.watch.forget()
+                    raise
+                changed = True
+        return changed
+
+    def _assemble(self, name: str) -> Block:
+        block = self._forms[name].assemble(self.blocks.values())
+        block.stored.setName(name)
+        if not np.isfinite(block.stored.norm()):
+            raise ProblemError(
+                f"The matrix of the {'residual' if name in 'AB' else 'objective'} holds NaN or "
+                "infinity. Look for a division by zero, or a root or logarithm of a negative "
+                "number, in its coefficients."
+            )
+        return block
+
+    def _as_multiple(self, name: str) -> Block | None:
+        """The block as a multiple of a stored matrix, if its action on a random vector says so.
+
+        Unlike a comparison of forms, this does not depend on how the user spelt them.
+        """
+        form = self._forms[name]
+        comm, size = form.rows.comm, form.rows.size
+        if form.empty or not everywhere(comm, form.columns.size == size):
+            return None
+        # A state operator is hardly ever a multiple of a term of the objective.
+        names = [other for other in self.blocks if (other == "A") == (name == "A")]
+        # Later blocks follow W and R, so try these first: sharing then survives a change.
+        names.sort(key=lambda other: other == name)
+        stored = {id(self.blocks[other].stored): self.blocks[other] for other in names}
+        candidates = [
+            block
+            for block in stored.values()
+            if everywhere(comm, block.stored.getLocalSize() == (size, size))
+        ]
+        if not candidates:
+            return None
+        x = 1.0 + 0.5 * random_vector(comm, size)
+        action = form @ x
+        for block in candidates:
+            if factor := _factor(block, x, action):
+                return replace(block, factor=factor)
+        return None
+
+
+def _factor(block: Block, x: Array, action: Array) -> float:
+    """The c with action = c · stored · x in every row, or zero."""
+    comm = block.stored.comm.tompi4py()
+    image = linalg.multiply(block.stored, x)
+    length = dot(comm, image, image)
+    factor = dot(comm, image, action) / length if length else 0.0
+    if not np.isfinite(factor):
+        return 0.0
+    row_scale = np.abs(factor * linalg.diagonal_of(block.stored)) + np.abs(action)
+    return (
+        factor if everywhere(comm, abs(action - factor * image) <= _ROUNDING * row_scale) else 0.0
+    )

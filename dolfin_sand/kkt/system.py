@@ -1,0 +1,200 @@
+"""The KKT system: the one interface between problems and solvers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand import linalg
+from dolfin_sand.kkt.balance import Balance, balance
+from dolfin_sand.kkt.block import Block, inverse_root, jacobi_spectrum
+from dolfin_sand.kkt.curvature import Curvature
+from dolfin_sand.kkt.flow import Flow, measure_flow
+from dolfin_sand.kkt.nullspaces import common_kernel, pins
+from dolfin_sand.kkt.space import Space
+from dolfin_sand.parallel import Array, Mask, anywhere, everywhere, random_vector, total
+
+
+class KKTVector(NamedTuple):
+    """This rank's part of an iterate or a right-hand side."""
+
+    state: Array
+    control: Array
+    adjoint: Array
+
+
+@dataclass(frozen=True, eq=False)
+class KKTSystem:
+    """The matrix [W C Aᵀ; Cᵀ R Bᵀ; A B 0], and what the assembled operators show of its structure.
+
+    Rows and columns of entries that are not free are zero in every block, and such entries are
+    zero in every vector. Eliminating the control gives N = B R⁻¹ Bᵀ. Everything is collective.
+
+    Attributes:
+        C: None where the objective has no mixed term.
+        mass_observation: Whether the forms of W differentiate nothing.
+        mass_regularization: Likewise for R.
+        curvature: What inspection shows of the objective's Hessian.
+        boundary_observation: The term of R that comes from W where controls set boundary values.
+    """
+
+    comm: MPI.Comm
+    state: Space
+    control: Space
+    free_state: Mask
+    free_control: Mask
+    W: Block
+    R: Block
+    A: Block
+    B: Block
+    C: Block | None
+    mass_observation: bool
+    mass_regularization: bool
+    curvature: Curvature
+    boundary_observation: Block | None
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """A MatNest with entries, for users; ones on the diagonal where entries are not free."""
+        fixed = (~self.free_state).astype(float)
+        A, B = self.A.assemble(fixed), self.B.assemble()
+        C = self.C and self.C.assemble()
+        if self.R.stored is self.W.stored and everywhere(self.comm, self.free_control):
+            R = PETSc.Mat().createTranspose(self.R.stored)
+            R.scale(self.R.factor)
+        else:
+            R = self.R.assemble((~self.free_control).astype(float))
+        At, Bt, Ct = (block and PETSc.Mat().createTranspose(block) for block in (A, B, C))
+        blocks = [[self.W.assemble(fixed), C, At], [Ct, R, Bt], [A, B, None]]
+        return PETSc.Mat().createNest(blocks, comm=self.comm)
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether A is symmetric."""
+        x = random_vector(self.comm, self.state.size)
+        image = self.A @ x
+        row_scale = np.abs(self.A.diagonal()) + np.abs(image)
+        return everywhere(self.comm, np.abs(image - self.A.T @ x) <= 1e-10 * row_scale)
+
+    @cached_property
+    def flow(self) -> Flow:
+        """How much convection there is in A."""
+        return Flow.NONE if self.symmetric else measure_flow(self.comm, self.A, self.state)
+
+    @cached_property
+    def N(self) -> Block | None:
+        """B R⁻¹ Bᵀ where B is a multiple of R and the control can be eliminated exactly."""
+        if self.C is not None or self.B.stored is not self.R.stored:
+            return None
+        return self.B.scaled(right=self.B.left, factor=self.B.factor / self.R.factor)
+
+    @cached_property
+    def global_controls(self) -> Mask:
+        """The free real-space controls, whose columns of B are dense."""
+        flags = self.control.spread([field.is_global for field in self.control.fields])
+        return (flags > 0) & self.free_control
+
+    @cached_property
+    def _inverse_R_diagonal(self) -> Array:
+        """A diagonal stand-in for R⁻¹ that is right on average for smooth controls."""
+        r = self.R.diagonal()
+        kept = (r > 0) & ~self.global_controls
+        inverse = np.divide(1.0, r, out=np.zeros_like(r), where=kept)
+        if self.mass_regularization:
+            sums = self.R @ kept.astype(float)
+            for field in self.control.fields:
+                row, scale = sums[field.indices], inverse[field.indices]
+                if (approximate := total(self.comm, row**2 * scale)) > 0:
+                    inverse[field.indices] *= total(self.comm, row) / approximate
+        return inverse
+
+    @cached_property
+    def N_diagonal(self) -> Array:
+        """The diagonal of N, or an estimate of it."""
+        return self.B.squared() @ self._inverse_R_diagonal if self.N is None else self.N.diagonal()
+
+    def sparse_N(self) -> Block:
+        """N, or the same with a sparse approximation of R⁻¹ and without the real-space controls."""
+        if self.N is not None:
+            return self.N
+        root = np.sqrt(self._inverse_R_diagonal)
+        if total(self.comm, root > 0) > 0.15 * self.state.global_size:
+            half = linalg.without_zeros(self.B.T.scaled(root).assemble())
+            return Block(half.transposeMatMult(half))
+        # With few controls, as on a boundary, the wider stencil of a polynomial costs little.
+        root = (root > 0) * inverse_root(self.R.diagonal())
+        half = linalg.without_zeros(self.B.T.scaled(root).assemble())
+        R = linalg.without_zeros(self.R.scaled(root, root).assemble())
+        low, high = max(self.R_spectrum[0], 1e-2), 1.05 * self.R_spectrum[1]
+        solution = linalg.zero_matrix(self.comm, *half.getLocalSize())
+        for angle in np.pi * np.array([1, 3, 5]) / 6:
+            step = 2 / (high + low + (high - low) * np.cos(angle))
+            linalg.add(solution, R.matMult(solution), -step)
+            linalg.add(solution, half.copy(), step)
+        return Block(half.transposeMatMult(solution))
+
+    @cached_property
+    def balance(self) -> Balance:
+        """Signs and scales of the state and the adjoint."""
+        return balance(
+            self.comm, self.state, self.free_state, self.A, self.W.diagonal(), self.N_diagonal
+        )
+
+    @cached_property
+    def control_scale(self) -> Array:
+        """The control's counterpart of ``balance.state``."""
+        energy = self.R.diagonal()
+        unregularised = ((energy <= 0) | self.global_controls) & self.free_control
+        if anywhere(self.comm, unregularised):
+            energy = energy + unregularised * (self.B.T.squared() @ self.balance.adjoint**2)
+        return inverse_root(energy)
+
+    @cached_property
+    def R_spectrum(self) -> tuple[float, float]:
+        """Estimates of the extreme eigenvalues of diag(R)⁻¹ R, apart from real-space controls."""
+        return jacobi_spectrum(self.R, self.free_control & ~self.global_controls)
+
+    @cached_property
+    def _kernels_of_A(self) -> tuple[Array, Array]:
+        right = self._kernel(self.A)
+        return right, right if self.symmetric else self._kernel(self.A.T)
+
+    @cached_property
+    def state_kernel(self) -> Array:
+        """Orthonormal states that change neither F nor J, such as a pressure's constant."""
+        right = self._kernels_of_A[0]
+        blocks = [self.A, self.W] if self.C is None else [self.A, self.W, self.C.T]
+        return self._kernel(*blocks) if len(right) else right
+
+    @cached_property
+    def adjoint_kernel(self) -> Array:
+        """Orthonormal combinations of the state equations that are redundant."""
+        left = self._kernels_of_A[1]
+        return self._kernel(self.A.T, self.B.T) if len(left) else left
+
+    def shifted_operator(self, shift: Block | None) -> tuple[PETSc.Mat, Mask]:
+        """A new regular matrix U (Ã + shift) U for inner solvers, and its pinned entries.
+
+        Here Ã = diag(sign · weight) A and U = diag(unit), from `balance`. Where the sum is
+        singular, a few diagonal entries are raised: the pins. That changes a preconditioner by a
+        matrix of that rank, and never the answer.
+        """
+        scales = self.balance
+        matrix = self.A.scaled(scales.unit * scales.sign * scales.weight, scales.unit).assemble()
+        kernel = max(self._kernels_of_A, key=len)
+        if shift is not None:
+            same = self.A.pattern is not None and self.A.pattern == shift.pattern
+            linalg.add(matrix, shift.scaled(scales.unit, scales.unit).assemble(), alike=same)
+            if len(kernel):
+                kernel = max(self._kernel(self.A, shift), self._kernel(self.A.T, shift), key=len)
+        pinned = pins(self.comm, kernel)
+        raised = np.where(pinned, (scales.unit / scales.state) ** 2, ~self.free_state)
+        linalg.add_diagonal(matrix, raised, present=self.A.pattern is not None)
+        return matrix, pinned
+
+    def _kernel(self, *blocks: Block) -> Array:
+        return common_kernel(self.comm, blocks, self.state, self.free_state)

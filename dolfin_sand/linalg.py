@@ -1,0 +1,188 @@
+"""Operations on distributed PETSc matrices that petsc4py lacks. All are collective."""
+
+from collections.abc import Callable, Sequence
+from typing import cast
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand.parallel import Array, Indices, random_vector
+
+
+def multiply(matrix: PETSc.Mat, x: Array, *, transpose: bool = False) -> Array:
+    """The product with a vector given by its owned entries. Allocates: not for inner loops."""
+    right, left = matrix.createVecs()
+    source, target = (left, right) if transpose else (right, left)
+    source.array[:] = x
+    (matrix.multTranspose if transpose else matrix.mult)(source, target)
+    product = target.array_r.copy()
+    right.destroy()
+    left.destroy()
+    return product
+
+
+def diagonal_of(matrix: PETSc.Mat) -> Array:
+    """The owned part of the diagonal."""
+    vector = matrix.getDiagonal()
+    diagonal = vector.array_r.copy()
+    vector.destroy()
+    return diagonal
+
+
+def from_csr(
+    comm: MPI.Comm, num_columns: int, pointers: Indices, columns: Indices, values: Array
+) -> PETSc.Mat:
+    """An AIJ matrix from this rank's rows; ``num_columns`` is local, ``columns`` are global."""
+    csr = (pointers.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
+    size = ((len(pointers) - 1, PETSc.DECIDE), (num_columns, PETSc.DECIDE))
+    matrix = PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def zero_matrix(comm: MPI.Comm, num_rows: int, num_columns: int) -> PETSc.Mat:
+    """An AIJ matrix of the given local size without entries."""
+    return from_csr(comm, num_columns, np.zeros(num_rows + 1, int), np.zeros(0, int), np.zeros(0))
+
+
+def offset(comm: MPI.Comm, size: int) -> int:
+    """The global index of this rank's first entry."""
+    return int(cast(MPI.Intracomm, comm).scan(size)) - size
+
+
+def diagonal_matrix(comm: MPI.Comm, diagonal: Array) -> PETSc.Mat:
+    """An AIJ matrix with the given owned diagonal entries."""
+    size = len(diagonal)
+    columns = offset(comm, size) + np.arange(size)
+    return from_csr(comm, size, np.arange(size + 1), columns, diagonal)
+
+
+def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1.0, *, alike: bool = False) -> None:
+    """Add ``factor * other`` to ``matrix`` and destroy ``other``; ``alike`` in sparsity or not."""
+    structure = PETSc.Mat.Structure
+    matrix.axpy(factor, other, structure.SAME_NZ if alike else structure.DIFFERENT_NZ)
+    other.destroy()
+
+
+def add_diagonal(matrix: PETSc.Mat, diagonal: Array, *, present: bool = False) -> None:
+    """Add to the diagonal; much faster if it is known to be ``present`` in the sparsity."""
+    if present:
+        vector = matrix.createVecLeft()
+        vector.array[:] = diagonal
+        matrix.setDiagonal(vector, PETSc.InsertMode.ADD)
+        vector.destroy()
+    else:
+        add(matrix, diagonal_matrix(matrix.comm.tompi4py(), diagonal))
+
+
+def scale(matrix: PETSc.Mat, left: Array | None = None, right: Array | None = None) -> None:
+    """Replace ``matrix`` by diag(left) · matrix · diag(right)."""
+    columns, rows = matrix.createVecs()
+    rows.array[:] = 1.0 if left is None else left
+    columns.array[:] = 1.0 if right is None else right
+    matrix.diagonalScale(rows, columns)
+    rows.destroy()
+    columns.destroy()
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix that holds the transpose."""
+    return matrix.transpose(PETSc.Mat())
+
+
+def map_entries(matrix: PETSc.Mat, function: Callable[[Array], Array]) -> PETSc.Mat:
+    """A copy with ``function`` applied to the stored entries."""
+    pointers, columns, values = matrix.getValuesCSR()
+    comm = matrix.comm.tompi4py()
+    return from_csr(comm, matrix.getLocalSize()[1], pointers, columns, function(values))
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy that stores the nonzero entries only; ``matrix`` is destroyed."""
+    pointers, columns, values = matrix.getValuesCSR()
+    comm, num_columns = matrix.comm.tompi4py(), matrix.getLocalSize()[1]
+    matrix.destroy()
+    kept = values != 0
+    pointers = np.concatenate([[0], np.cumsum(kept)])[pointers]
+    return from_csr(comm, num_columns, pointers, columns[kept], values[kept])
+
+
+def submatrix(matrix: PETSc.Mat, rows: Indices, columns: Indices, block_size: int = 1) -> PETSc.Mat:
+    """The given rows and columns, each numbered from this rank's first."""
+    sets = []
+    for local, (start, _) in (
+        (rows, matrix.getOwnershipRange()),
+        (columns, matrix.getOwnershipRangeColumn()),
+    ):
+        sets.append(PETSc.IS().createGeneral((start + local).astype(PETSc.IntType), matrix.comm))
+        sets[-1].setBlockSize(block_size)
+    return matrix.createSubMatrix(*sets)
+
+
+def stack(
+    comm: MPI.Comm,
+    blocks: Sequence[Sequence[PETSc.Mat | None]],
+    row_sizes: Sequence[int],
+    column_sizes: Sequence[int],
+    *,
+    interleave: bool = False,
+) -> PETSc.Mat:
+    """Join AIJ blocks of the given local sizes into one AIJ matrix.
+
+    Each rank keeps its rows, block after block as in a MatNest, or taking turns if ``interleave``
+    (for blocks of equal size). PETSc's own conversion gathers all column indices on every rank.
+    """
+    starts = np.cumsum([np.zeros(len(column_sizes), int), *comm.allgather(column_sizes)], axis=0)
+    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    for i, block_row in enumerate(blocks):
+        for j, block in enumerate(block_row):
+            if block is None:
+                continue
+            pointers, column, value = block.getValuesCSR()
+            row = np.repeat(np.arange(row_sizes[i]), np.diff(pointers))
+            if interleave:
+                rows.append(row * len(row_sizes) + i)
+                columns.append(column.astype(np.int64) * len(column_sizes) + j)
+            else:
+                owner = np.searchsorted(starts[:, j], column, side="right") - 1
+                shift = starts[1:, :j].sum(axis=1) + starts[:-1, j + 1 :].sum(axis=1)
+                rows.append(row + sum(row_sizes[:i]))
+                columns.append(column + shift[owner])
+            values.append(value)
+    row, column = np.concatenate(rows), np.concatenate(columns)
+    order = np.argsort(row * starts[-1].sum() + column, kind="stable")
+    pointers = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=sum(row_sizes)))])
+    return from_csr(comm, sum(column_sizes), pointers, column[order], np.concatenate(values)[order])
+
+
+class _Action:
+    def __init__(self, apply: Callable[[Array], Array]) -> None:
+        self._apply = apply
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._apply(x.array_r)
+
+
+def ritz_range(
+    comm: MPI.Comm, apply: Callable[[Array], Array], size: int, steps: int = 30
+) -> tuple[float, float]:
+    """Estimates, from inside, of the extreme eigenvalues of an operator with a real spectrum."""
+    operator = PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, _Action(apply), comm)
+    operator.setUp()
+    x, b = operator.createVecs()
+    b.array[:] = random_vector(comm, size)
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(operator)
+    ksp.setType("gmres")
+    ksp.getPC().setType("none")
+    ksp.setGMRESRestart(steps)
+    ksp.setTolerances(rtol=1e-9, max_it=min(steps, b.getSize()))
+    ksp.setComputeEigenvalues(True)
+    ksp.solve(b, x)
+    values = ksp.computeEigenvalues().real
+    for item in (ksp, operator, x, b):
+        item.destroy()
+    # GMRES takes no step on the zero operator.
+    return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)

@@ -1,0 +1,251 @@
+"""A problem's view of the PETSc options database.
+
+PETSc has one global database, and sub-solvers read it late. So a problem's dictionary and defaults
+are in the database only while that problem works, and never replace what is there already.
+"""
+
+import difflib
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+from petsc4py import PETSc
+
+from dolfin_sand.errors import ProblemError, SandWarning
+
+CHOICES = {
+    "preconditioner": (
+        "auto",
+        "iterative",
+        "direct",
+        "presb",
+        "block_diagonal",
+        "coupled_multigrid",
+        "biros_ghattas",
+    ),
+    "schur": ("matching", "state"),
+}
+INNER_PREFIXES = (
+    "elliptic_",
+    "elliptic_field_",
+    "elliptic_constraint_",
+    "mass_",
+    "regularization_",
+    "coupled_",
+    "coupled_coarsening_",
+    "fieldsplit_state_",
+    "fieldsplit_control_",
+    "fieldsplit_adjoint_",
+    "fieldsplit_primal_",
+)
+# Only for suggesting a spelling: PETSc decides which of its options exist.
+_COMMON_PETSC_OPTIONS = (
+    *(f"ksp_{name}" for name in ("type", "rtol", "atol", "divtol", "max_it", "view", "monitor")),
+    *(f"ksp_{name}" for name in ("monitor_true_residual", "converged_reason", "gmres_restart")),
+    *(f"pc_{name}" for name in ("type", "factor_mat_solver_type", "hypre_type", "gamg_threshold")),
+    *(f"pc_fieldsplit_{name}" for name in ("type", "schur_fact_type", "schur_precondition")),
+    *(f"mg_levels_{name}" for name in ("ksp_type", "ksp_max_it", "pc_type")),
+)
+_KNOWN = (
+    *CHOICES,
+    "factor_memory",
+    *(prefix + name for prefix in ("", *INNER_PREFIXES) for name in _COMMON_PETSC_OPTIONS),
+)
+_adopted: list[str] = []
+
+
+def adopt_command_line() -> None:
+    """Put the command line into the database, as DOLFINx starts PETSc without it.
+
+    Arguments with two dashes or a single letter belong to the script and are left out.
+    """
+    if sys.argv[1:] == _adopted:
+        return
+    _adopted[:] = sys.argv[1:]
+    database = PETSc.Options()
+    for name, following in zip(_adopted, [*_adopted[1:], None], strict=False):
+        if not re.fullmatch(r"-[A-Za-z]\w+", name):
+            continue
+        is_key = following is None or re.match(r"-(?!inf$)[-A-Za-z]", following)
+        value = None if is_key else following
+        if name in ("-options_file", "-options_file_yaml"):
+            try:
+                database.insertString(f'{name} "{value}"')
+            except PETSc.Error as error:
+                _adopted.clear()
+                raise ProblemError(f"Cannot read {name} {value}: check the path.") from error
+        else:
+            database.setValue(name, value)
+    if "log_view" in database.getAll() and not PETSc.Log.isActive():
+        PETSc.Log.begin()
+
+
+class Options:
+    """The options of one problem. Keys carry no prefix."""
+
+    _prefixes: ClassVar[set[str]] = set()
+
+    def __init__(self, prefix: str, dictionary: Mapping[str, Any] | None) -> None:
+        if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z]\w*", prefix):
+            raise ProblemError(
+                f"petsc_options_prefix must be a name such as 'sand_', got {prefix!r}."
+            )
+        dictionary = {} if dictionary is None else dictionary
+        if not isinstance(dictionary, Mapping) or not all(isinstance(k, str) for k in dictionary):
+            raise ProblemError("petsc_options must be a dictionary such as {'ksp_rtol': 1e-8}.")
+        adopt_command_line()
+        self._prefixes.add(prefix.lower())
+        self.prefix = prefix
+        self._database = PETSc.Options()
+        self._dictionary = {key.lstrip("-").lower(): value for key, value in dictionary.items()}
+        self._defaults: dict[str, Any] = {}
+        self._inserted: set[str] = set()
+        self._given: set[str] = set()
+        self._accounted_for: set[str] = set()
+        with self.active():
+            for key in CHOICES:
+                self.choice(key)
+        self._accounted_for.clear()
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Hold the dictionary and the defaults in the database. Every other method needs this."""
+        start = self.prefix.lower()
+        names = map(str.lower, self._database.getAll())
+        external = {name.removeprefix(start) for name in names if name.startswith(start)}
+        self._given = external | set(self._dictionary)
+        try:
+            self._insert({k: v for k, v in self._dictionary.items() if k not in external})
+            self.set_defaults("", self._defaults)
+            yield
+        except PETSc.Error as error:
+            explanation = self._explain(error)
+            if explanation is None:
+                raise
+            raise ProblemError(explanation) from error
+        finally:
+            self._note_reads()
+            self._remove(self._inserted)
+
+    def set_defaults(self, sub_prefix: str, defaults: Mapping[str, Any]) -> None:
+        """Give values to the keys under ``sub_prefix`` that the user left unset."""
+        prefixed = {sub_prefix + key: value for key, value in defaults.items()}
+        self._defaults.update(prefixed)
+        self._insert({k: v for k, v in prefixed.items() if k not in self._given})
+
+    def clear_defaults(self, sub_prefix: str = "") -> None:
+        """Withdraw the defaults under ``sub_prefix``, before another method sets its own."""
+        self._remove({key for key in self._inserted - self._given if key.startswith(sub_prefix)})
+        self._defaults = {k: v for k, v in self._defaults.items() if not k.startswith(sub_prefix)}
+
+    def adopt(self, key: str, value: str) -> None:
+        """Treat a choice that the user made on a PETSc object as an entry of the dictionary."""
+        self._dictionary[key] = value
+        self._given.add(key)
+        self._insert({key: value})
+
+    def snapshot(self) -> dict[str, str]:
+        """The user's options, without marking them as read."""
+        entries = {name.lower(): value for name, value in self._database.getAll().items()}
+        return {key: entries.get(self.prefix.lower() + key, "") for key in self._given}
+
+    def given(self, *keys: str) -> bool:
+        """Whether the user set one of these keys."""
+        return any(key in self._given for key in keys)
+
+    def given_under(self, *sub_prefixes: str) -> bool:
+        """Whether the user set a key that starts with one of these."""
+        return any(key.startswith(sub_prefixes) for key in self._given)
+
+    def string(self, key: str, default: str = "") -> str:
+        """The value of ``key``."""
+        return str(self._database.getString(self.prefix + key, default))
+
+    def choice(self, key: str) -> str:
+        """The value of one of the library's own keys; its first choice by default."""
+        value = self.string(key, CHOICES[key][0]).lower()
+        self._accounted_for.add(key)
+        if value not in CHOICES[key]:
+            raise ProblemError(self._unknown_value(key, CHOICES[key]))
+        return value
+
+    def positive_number(self, key: str) -> float | None:
+        """The value of ``key``, or None if it is not set."""
+        if not self.given(key):
+            return None
+        try:
+            if (value := float(self.string(key))) > 0:
+                return value
+        except ValueError:
+            pass
+        raise ProblemError(
+            f"-{self.prefix}{key} needs a positive number, got {self.string(key)!r}."
+        )
+
+    def warn_about_unread(self, method: str) -> None:
+        """Warn, once for each, about the user's keys that nothing has read."""
+        self._note_reads()
+        start = self.prefix.lower()
+        others = tuple(p for p in self._prefixes if p != start and p.startswith(start))
+        for key in sorted(self._given - self._accounted_for):
+            if key not in self._dictionary and (start + key).startswith(others):
+                continue
+            self._accounted_for.add(key)
+            nearest = _nearest(key.removeprefix(start), (*_KNOWN, *self._defaults))
+            hint = (
+                f"It does not apply to the method that ran: {method}."
+                if nearest == key
+                else f"The nearest known option is -{self.prefix}{nearest}."
+            )
+            if key.startswith(start):
+                hint += " Keys of petsc_options have no prefix."
+            warnings.warn(f"Nothing read -{self.prefix}{key}. {hint}", SandWarning, stacklevel=3)
+
+    def _insert(self, values: Mapping[str, Any]) -> None:
+        for key, value in values.items():
+            self._database.setValue(self.prefix + key, value)
+            self._inserted.add(key)
+
+    def _remove(self, keys: set[str]) -> None:
+        for key in keys:
+            self._database.delValue(self.prefix + key)
+        self._inserted = self._inserted - keys
+
+    def _note_reads(self) -> None:
+        # The library's own choices are all read once, just to check them.
+        keys = self._given - set(CHOICES)
+        self._accounted_for |= {key for key in keys if self._database.used(self.prefix + key)}
+
+    def _unknown_value(self, key: str, valid: Sequence[str]) -> str:
+        value = self.string(key)
+        return (
+            f"Unknown value {value!r} for -{self.prefix}{key} (nearest: "
+            f"{_nearest(value, valid)}). Valid values: {', '.join(valid)}."
+        )
+
+    def _explain(self, error: PETSc.Error) -> str | None:
+        """Say what PETSc objects to, if the user's options for PETSc may be the cause."""
+        keys = sorted(self._given - set(CHOICES))
+        if not keys:
+            return None
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+        reason = " ".join(line for line in lines if "() at " not in line)
+        for key in keys:
+            for ending, kind in (("ksp_type", PETSc.KSP.Type), ("pc_type", PETSc.PC.Type)):
+                if key.endswith(ending) and reason.endswith(f"type {self.string(key)}"):
+                    valid = sorted(v for k, v in vars(kind).items() if k.isupper())
+                    if self.string(key) in valid:
+                        return (
+                            f"-{self.prefix}{key} {self.string(key)}: this PETSc was built "
+                            "without it. Choose another, or use a PETSc that has it."
+                        )
+                    return self._unknown_value(key, valid)
+        listing = " ".join(f"-{self.prefix}{key} {self.string(key)}".strip() for key in keys)
+        return f"PETSc cannot work with the options {listing}. Change or drop them: {reason}"
+
+
+def _nearest(word: str, candidates: Sequence[str]) -> str:
+    return difflib.get_close_matches(word, candidates, n=1, cutoff=0.0)[0]

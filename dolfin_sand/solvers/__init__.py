@@ -1,0 +1,1 @@
+"""Solvers for a KKT system. They know neither forms nor meshes."""

@@ -1,0 +1,169 @@
+"""Preconditioners that PETSc composes: the block diagonal one, and users' own recipes."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand import linalg
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.kkt.block import Block, inverse_root, jacobi_spectrum
+from dolfin_sand.kkt.system import KKTSystem
+from dolfin_sand.options import Options
+from dolfin_sand.parallel import anywhere
+from dolfin_sand.solvers.factorization import factorization_defaults
+from dolfin_sand.solvers.formulation import FullSpace
+from dolfin_sand.solvers.mass import mass_defaults, scaled_matrix
+from dolfin_sand.solvers.matching import unconstrained
+from dolfin_sand.solvers.method import LONG_GMRES, Method
+from dolfin_sand.solvers.schur import SchurApproximation, sparse_schur
+
+_SPLITS = ("state", "control", "adjoint")
+
+
+class BlockDiagonal(Method):
+    """diag(Ŵ, R̂, Ŝ) as an additive PCFIELDSPLIT under MINRES, with Chebyshev for Ŵ and R̂.
+
+    Any option of the splits may be overridden, and ``pc_fieldsplit_type multiplicative`` makes it
+    block triangular.
+    """
+
+    name = "block_diagonal"
+    patience = 60
+
+    def __init__(self, system: KKTSystem, options: Options) -> None:
+        super().__init__(system, options)
+        self.formulation = FullSpace(system)
+        self._require_mass_blocks()
+        self._W = regular_observation(system)
+        self._additive = options.string("pc_fieldsplit_type", "additive") == "additive"
+        self._sign = 1.0 if self._additive else -1.0
+        self._schur = None
+        if options.string("fieldsplit_adjoint_pc_type", "python") == "python":
+            self._schur = SchurApproximation(system, self._W, options, self._sign)
+
+    @property
+    def description(self) -> str:
+        name = self.name if self._additive else "fieldsplit"
+        if self._schur is None:
+            return f"{name} ({self.options.string('fieldsplit_adjoint_pc_type')} on the adjoint)"
+        return f"{name} (schur {self._schur.name}, {self._schur.elliptic.description})"
+
+    def install(self, ksp: PETSc.KSP) -> None:
+        system, options = self.system, self.options
+        state, control, _ = self.formulation.scales
+        spectra = {
+            "state": jacobi_spectrum(self._W, system.free_state),
+            "control": system.R_spectrum,
+        }
+        for split, spectrum in spectra.items():
+            prefix = f"fieldsplit_{split}_"
+            options.set_defaults(prefix, mass_defaults(options, prefix, spectrum))
+        options.set_defaults(
+            "fieldsplit_adjoint_",
+            {**factorization_defaults(), "ksp_type": "preonly", "pc_type": "python"},
+        )
+        operator = self.formulation.operator
+        blocks = [[operator.getNestSubMatrix(i, j) or None for j in range(3)] for i in range(3)]
+        blocks[0][0] = scaled_matrix(self._W, state, options, "fieldsplit_state_")
+        blocks[1][1] = scaled_matrix(system.R, control, options, "fieldsplit_control_")
+        blocks[2][2] = self._adjoint_block()
+        matrix = PETSc.Mat().createNest(blocks, comm=system.comm)
+
+        variable = any(options.given(f"fieldsplit_{split}_ksp_type") for split in _SPLITS)
+        variable |= options.given("elliptic_ksp_type")
+        krylov = {"ksp_type": "minres"} if self._additive and not variable else LONG_GMRES
+        pc = ksp.getPC()
+        pc.setType("fieldsplit")
+        pc.setFieldSplitIS(*zip(_SPLITS, matrix.getNestISs()[0], strict=True))
+        defaults = {**krylov, "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
+        self._configure(ksp, defaults, matrix)
+        pc.setUp()
+        if self._schur is not None:
+            pc.getFieldSplitSubKSP()[2].getPC().setPythonContext(self._schur)
+
+    def strengthen(self) -> bool:
+        return self._schur is not None and self._schur.elliptic.strengthen()
+
+    def _adjoint_block(self) -> PETSc.Mat:
+        system = self.system
+        if self._schur is not None:
+            return linalg.diagonal_matrix(system.comm, np.ones(system.state.size))
+        matrix = sparse_schur(system, self._W)
+        matrix.scale(self._sign)
+        linalg.add_diagonal(matrix, (~system.free_state).astype(float))
+        return matrix
+
+    def _require_mass_blocks(self) -> None:
+        system, given = self.system, self.options.given
+        unobserved = anywhere(system.comm, system.W.diagonal()[unconstrained(system)] <= 0)
+        if (unobserved or not system.mass_observation) and not given("fieldsplit_state_pc_type"):
+            condition = "W to be a regular mass matrix: the whole state observed, in L²"
+        elif not system.mass_regularization and not given("fieldsplit_control_pc_type"):
+            condition = "R to be a mass matrix, or a fieldsplit_control_pc_type that suits it"
+        else:
+            return
+        raise ProblemError(f"{self.name} needs {condition}. Use the preconditioner iterative.")
+
+
+def regular_observation(system: KKTSystem) -> Block:
+    """W, plus a weight on the unobserved entries that is too small to matter beside R."""
+    missing = (system.W.diagonal() <= 0) & system.free_state
+    if not anywhere(system.comm, missing):
+        return system.W
+    n = system.N_diagonal
+    control_cost = system.A.T.squared() @ ((n > 0) * inverse_root(n) ** 2)
+    weight = np.where(control_cost > 0, control_cost, system.balance.state**-2)
+    return Block(system.W.assemble(missing * weight * system.state.smoothness))
+
+
+class Recipe(Method):
+    """Whatever ``pc_type`` names, on the scaled KKT matrix in one piece.
+
+    A Schur fieldsplit needs two splits: ``primal``, which holds state and control, and ``adjoint``.
+    """
+
+    name = "user"
+    patience = 200
+
+    def __init__(self, system: KKTSystem, options: Options) -> None:
+        super().__init__(system, options)
+        self.formulation = FullSpace(system)
+
+    @property
+    def description(self) -> str:
+        return f"pc_type {self.options.string('pc_type', 'fieldsplit')}"
+
+    def install(self, ksp: PETSc.KSP) -> None:
+        options, pc = self.options, ksp.getPC()
+        sets = self.formulation.operator.getNestISs()[0]
+        splits = {}
+        if options.string("pc_type", "fieldsplit") == "fieldsplit":
+            splits = self._splits(sets)
+            pc.setType("fieldsplit")
+            pc.setFieldSplitIS(*splits.items())
+        defaults = {**factorization_defaults(), **LONG_GMRES, "pc_type": "fieldsplit"}
+        for name in splits:
+            options.set_defaults(f"fieldsplit_{name}_", factorization_defaults())
+        if splits:
+            defaults["pc_fieldsplit_schur_precondition"] = "selfp"
+        self._configure(ksp, defaults, self.formulation.assemble())
+
+    def _splits(self, sets: list[PETSc.IS]) -> dict[str, PETSc.IS]:
+        groups = {"primal": [0, 1], "adjoint": [2]}
+        if self.options.given("pc_fieldsplit_0_fields"):
+            keys = {str(i): f"pc_fieldsplit_{i}_fields" for i in range(3)}
+            listed = {
+                i: self.options.string(key) for i, key in keys.items() if self.options.given(key)
+            }
+            if sorted(",".join(listed.values()).split(",")) != ["0", "1", "2"]:
+                raise ProblemError(
+                    "The options pc_fieldsplit_<i>_fields must name each of 0 (state), "
+                    "1 (control) and 2 (adjoint) once."
+                )
+            groups = {i: sorted(map(int, fields.split(","))) for i, fields in listed.items()}
+        return {
+            name: PETSc.IS().createGeneral(
+                np.concatenate([sets[i].getIndices() for i in group]), self.system.comm
+            )
+            for name, group in groups.items()
+        }

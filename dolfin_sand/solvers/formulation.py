@@ -1,0 +1,195 @@
+"""The scaled linear systems on which the outer Krylov method works."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand import linalg
+from dolfin_sand.errors import ConvergenceError
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.nullspaces import pins, project_out
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.options import Options
+from dolfin_sand.parallel import Array, Mask, anywhere
+from dolfin_sand.solvers.inner import InnerSolver
+from dolfin_sand.solvers.mass import scaled_matrix
+
+
+class Formulation(ABC):
+    """A symmetric system D K D v = D b with x = D v, whose entries are of order one.
+
+    Its vectors are plain arrays, with the state first and the adjoint last. Entries that are not
+    free stay zero. Everything is collective.
+
+    Attributes:
+        scale: The diagonal of D, and zero where entries are not free.
+        operator: D K D as a MatNest of views, which copy no matrix.
+    """
+
+    def __init__(
+        self,
+        system: KKTSystem,
+        lower: Sequence[Sequence[Block | None]],
+        scales: Sequence[Array],
+        free: Sequence[Mask],
+    ) -> None:
+        self.system = system
+        self.scales = [scale * mask for scale, mask in zip(scales, free, strict=True)]
+        self.scale = np.concatenate(self.scales)
+        self._sizes = [len(scale) for scale in scales]
+        self._starts = np.cumsum(self._sizes)[:-1]
+        self._blocks: list[list[Block | None]] = [[None] * len(scales) for _ in scales]
+        for i, row in enumerate(lower):
+            for j, block in enumerate(row):
+                if block is not None:
+                    self._blocks[j][i] = block.T.scaled(scales[j], scales[i])
+                    self._blocks[i][j] = block.scaled(scales[i], scales[j])
+        views = [[block and block.view() for block in row] for row in self._blocks]
+        self.operator = PETSc.Mat().createNest(views, comm=system.comm)
+
+    @abstractmethod
+    def load(self, rhs: KKTVector) -> Array:
+        """The right-hand side; `expand` refers to the one that was loaded last."""
+
+    @abstractmethod
+    def restrict(self, x: KKTVector) -> Array:
+        """The vector that stands for an iterate."""
+
+    @abstractmethod
+    def expand(self, v: Array) -> KKTVector:
+        """The iterate that a vector stands for."""
+
+    def split(self, v: Array) -> list[Array]:
+        """Views of the parts."""
+        return np.split(v, self._starts)
+
+    def create_vector(self) -> PETSc.Vec:
+        """An ordinary, contiguous vector."""
+        return PETSc.Vec().createMPI((len(self.scale), PETSc.DECIDE), comm=self.system.comm)
+
+    def assemble(self, adjoint_block: PETSc.Mat | None = None) -> PETSc.Mat:
+        """The operator as one regular AIJ matrix, optionally with another last diagonal block."""
+        system = self.system
+        parts = [[block and block.assemble() for block in row] for row in self._blocks]
+        parts[-1][-1] = adjoint_block or parts[-1][-1]
+        matrix = linalg.stack(system.comm, parts, self._sizes, self._sizes)
+        diagonal = (self.scale == 0).astype(float)
+        state, *_, adjoint = self.split(diagonal)
+        state += pins(system.comm, system.state_kernel)
+        adjoint -= pins(system.comm, system.adjoint_kernel)
+        linalg.add_diagonal(matrix, diagonal)
+        return matrix
+
+    def _unscale(self, parts: Sequence[Array]) -> Array:
+        x = np.concatenate(parts)
+        return np.divide(x, self.scale, out=np.zeros_like(x), where=self.scale != 0)
+
+    def _parts(self, v: Array) -> list[Array]:
+        """The unscaled parts, without the modes that the system leaves undetermined."""
+        system, parts = self.system, self.split(self.scale * v)
+        parts[0] = project_out(system.comm, system.state_kernel, parts[0])
+        parts[-1] = project_out(system.comm, system.adjoint_kernel, parts[-1])
+        return parts
+
+
+class FullSpace(Formulation):
+    """All of state, control and adjoint."""
+
+    def __init__(self, system: KKTSystem) -> None:
+        super().__init__(
+            system,
+            [[system.W], [system.C and system.C.T, system.R], [system.A, system.B, None]],
+            [system.balance.state, system.control_scale, system.balance.adjoint],
+            [system.free_state, system.free_control, system.free_state],
+        )
+
+    def load(self, rhs: KKTVector) -> Array:
+        return self.scale * np.concatenate(rhs)
+
+    def restrict(self, x: KKTVector) -> Array:
+        return self._unscale(x)
+
+    def expand(self, v: Array) -> KKTVector:
+        return KKTVector(*self._parts(v))
+
+
+class ObservationSplit(Formulation):
+    """The full space, with a copy of some observed entries of the state as a further unknown.
+
+    With Wₒ the part of W on these entries, the objective sees only the copy c, and the new
+    equation is Wₒ (y − c) = 0. The order is state, control, copy, adjoint.
+    """
+
+    def __init__(self, system: KKTSystem, copied: Mask) -> None:
+        self.observation = system.W.scaled(1.0 * copied, 1.0 * copied)
+        rest = system.W.scaled(1.0 - copied, 1.0 - copied)
+        scales = system.balance
+        super().__init__(
+            system,
+            [
+                [rest],
+                [None, system.R],
+                [self.observation, None, self.observation.scaled(factor=-1.0)],
+                [system.A, system.B, None, None],
+            ],
+            [scales.state, system.control_scale, scales.state, scales.adjoint],
+            [system.free_state, system.free_control, copied, system.free_state],
+        )
+
+    def load(self, rhs: KKTVector) -> Array:
+        return self.scale * np.concatenate([rhs.state, rhs.control, 0 * rhs.state, rhs.adjoint])
+
+    def restrict(self, x: KKTVector) -> Array:
+        return self._unscale([x.state, x.control, x.state, x.adjoint])
+
+    def expand(self, v: Array) -> KKTVector:
+        state, control, _, adjoint = self._parts(v)
+        return KKTVector(state, control, adjoint)
+
+
+class ControlEliminated(Formulation):
+    """[W Aᵀ; A −N], for B = cR on the free rows. Then u = R⁻¹f − cp, exactly."""
+
+    def __init__(self, system: KKTSystem, options: Options) -> None:
+        assert system.N is not None
+        super().__init__(
+            system,
+            [[system.W], [system.A, system.N.scaled(factor=-1.0)]],
+            [system.balance.state, system.balance.adjoint],
+            [system.free_state, system.free_state],
+        )
+        self._options = options
+        self._ratio = system.B.factor / system.R.factor
+        self._offset: Array | float = 0.0
+        self.mass_solver: InnerSolver | None = None
+
+    def load(self, rhs: KKTVector) -> Array:
+        self._offset = (
+            self._solve_R(rhs.control) if anywhere(self.system.comm, rhs.control) else 0.0
+        )
+        return self.scale * np.concatenate([rhs.state, rhs.adjoint - self._ratio * rhs.control])
+
+    def restrict(self, x: KKTVector) -> Array:
+        adjoint = x.adjoint
+        if not anywhere(self.system.comm, adjoint):
+            adjoint = (self._offset - x.control) / self._ratio
+        return self._unscale([x.state, adjoint])
+
+    def expand(self, v: Array) -> KKTVector:
+        state, adjoint = self._parts(v)
+        control = (self._offset - self._ratio * adjoint) * self.system.free_control
+        return KKTVector(state, control, adjoint)
+
+    def _solve_R(self, b: Array) -> Array:
+        scale = self.system.control_scale
+        if self.mass_solver is None:
+            matrix = scaled_matrix(self.system.R, scale, self._options, "mass_")
+            defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
+            self.mass_solver = InnerSolver(matrix, self._options, "mass_", defaults)
+        x = scale * self.mass_solver.solve(scale * b)
+        if self.mass_solver.ksp.getConvergedReason() < 0:
+            raise ConvergenceError("The solve with the regularisation (sub-prefix mass_) failed.")
+        return x

@@ -1,0 +1,135 @@
+"""What the driver needs of a solution method, and the shell for those written in Python."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Protocol
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand.kkt.system import KKTSystem
+from dolfin_sand.options import Options
+from dolfin_sand.parallel import Array
+from dolfin_sand.solvers.formulation import ControlEliminated, Formulation, FullSpace
+from dolfin_sand.solvers.mass import RegularizationSolver
+
+LONG_GMRES = {
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 200,
+    "ksp_gmres_cgs_refinement_type": "refine_always",
+}
+
+
+class Viewable(Protocol):
+    """An inner solver."""
+
+    def view(self, viewer: PETSc.Viewer) -> None: ...
+
+
+class Method(ABC):
+    """A formulation and its preconditioner, for one KKT system. Everything is collective.
+
+    Attributes:
+        name: The value of the option ``preconditioner``.
+        patience: Iterations that may pass without a tenfold drop of the residual before a
+            stronger method takes over.
+    """
+
+    name: ClassVar[str]
+    patience: ClassVar[int] = 20
+    formulation: Formulation
+
+    def __init__(self, system: KKTSystem, options: Options) -> None:
+        self.system, self.options = system, options
+
+    @property
+    def description(self) -> str:
+        """The name, with the inner solvers."""
+        return self.name
+
+    @abstractmethod
+    def install(self, ksp: PETSc.KSP) -> None:
+        """Give the outer solver its operators, its options and its preconditioner."""
+
+    def strengthen(self) -> bool:
+        """Switch to stronger inner solvers, and say whether there were any."""
+        return False
+
+    def _configure(
+        self, ksp: PETSc.KSP, defaults: dict[str, Any], matrix: PETSc.Mat | None = None
+    ) -> None:
+        self.options.set_defaults("", defaults)
+        ksp.setOperators(self.formulation.operator, matrix or self.formulation.operator)
+        ksp.setFromOptions()
+
+
+class ShellMethod(Method):
+    """A method that is its own Python PC, petsc4py's form of a PCSHELL."""
+
+    krylov: ClassVar[dict[str, Any]] = LONG_GMRES
+
+    def __init__(self, system: KKTSystem, options: Options) -> None:
+        super().__init__(system, options)
+        self._inverse_scale = np.zeros(0)
+
+    @abstractmethod
+    def precondition(self, *residuals: Array) -> Sequence[Array]:
+        """P⁻¹ on the unscaled parts of the formulation."""
+
+    @abstractmethod
+    def inner_solvers(self) -> list[Viewable]:
+        """What ``-sand_ksp_view`` descends into."""
+
+    def install(self, ksp: PETSc.KSP) -> None:
+        scale = self.formulation.scale
+        self._inverse_scale = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale != 0)
+        self._configure(ksp, {**self.krylov, "pc_type": "python"})
+        ksp.getPC().setPythonContext(self)
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        split = self.formulation.split
+        parts = self.precondition(*split(self._inverse_scale * x.array_r))
+        for part, scale, out in zip(parts, split(self._inverse_scale), split(y.array), strict=True):
+            np.multiply(part, scale, out=out)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  {self.name}\n")
+        for solver in self.inner_solvers():
+            solver.view(viewer)
+
+
+class PairMethod(ShellMethod):
+    """A preconditioner for [W Aᵀ; A −N], the system without the control.
+
+    Where the control cannot be eliminated exactly, the outer method works on all three unknowns
+    and only the preconditioner eliminates it, with approximate solves with R.
+    """
+
+    def __init__(
+        self, system: KKTSystem, options: Options, formulation: Formulation | None = None
+    ) -> None:
+        super().__init__(system, options)
+        self._regularization = None
+        if system.N is None or formulation is not None:
+            self.formulation = formulation or FullSpace(system)
+            self._regularization = RegularizationSolver(system, options)
+        else:
+            self.formulation = ControlEliminated(system, options)
+
+    @abstractmethod
+    def solve_pair(self, f: Array, g: Array) -> tuple[Array, Array]:
+        """Approximate y and p with W y + Aᵀ p = f and A y − N p = g."""
+
+    def precondition(self, *residuals: Array) -> Sequence[Array]:
+        if self._regularization is None:
+            return self.solve_pair(*residuals)
+        f, h, g = residuals
+        B, solve_R = self.system.B, self._regularization.solve
+        state, adjoint = self.solve_pair(f, g - B @ solve_R(h))
+        return state, solve_R(h - B.T @ adjoint), adjoint
+
+    def inner_solvers(self) -> list[Viewable]:
+        if isinstance(self.formulation, ControlEliminated):
+            return [self.formulation.mass_solver] if self.formulation.mass_solver else []
+        return [self._regularization] if self._regularization else []

@@ -1,0 +1,70 @@
+"""The preconditioned square block method."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from dolfin_sand.kkt.system import KKTSystem
+from dolfin_sand.options import Options
+from dolfin_sand.parallel import Array, anywhere
+from dolfin_sand.solvers.elliptic import EllipticSolver
+from dolfin_sand.solvers.formulation import ObservationSplit
+from dolfin_sand.solvers.matching import matching_shift
+from dolfin_sand.solvers.method import PairMethod, Viewable
+from dolfin_sand.solvers.observed_constraint import MultiplierSchur, observed_constraints
+
+
+class PRESB(PairMethod):
+    """PRESB (Axelsson, Farouq and Neytcheva): two solves with G + Ã for each application.
+
+    With Ã = d A and p = d z the system is [G Ãᵀ; Ã −G], and P subtracts Ã + Ãᵀ from its last
+    block. If W = d²N = G and A + Aᵀ is positive semidefinite, the eigenvalues of P⁻¹K lie in
+    [½, 1], whatever the mesh and the regularisation.
+
+    Where the objective observes a constraint field, such as a pressure, P is block triangular,
+    with PRESB for the problem without that term and `MultiplierSchur` for the term itself.
+    """
+
+    name = "presb"
+    krylov: ClassVar[dict[str, Any]] = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
+
+    def __init__(self, system: KKTSystem, options: Options) -> None:
+        observed = observed_constraints(system)
+        split = ObservationSplit(system, observed) if anywhere(system.comm, observed) else None
+        super().__init__(system, options, split)
+        self._multiplier = None
+        if split is not None:
+            self._multiplier = MultiplierSchur(system, split.observation, options)
+        self._own_sign = system.state.spread(
+            [1.0 - 2 * (c and split is not None) for c in system.balance.constraints]
+        )
+        self._G = matching_shift(system)
+        self._d = system.balance.sign * system.balance.weight
+        self._elliptic = EllipticSolver(
+            system, self._G, options, tolerance=1e-2 if split is None else 1e-5
+        )
+
+    @property
+    def description(self) -> str:
+        return f"{self.name} ({self._elliptic.description})"
+
+    def precondition(self, *residuals: Array) -> Sequence[Array]:
+        if self._multiplier is None:
+            return super().precondition(*residuals)
+        f, h, mismatch, g = residuals
+        copy = -self._multiplier.solve(mismatch)
+        state, control, adjoint = super().precondition(
+            f - self._multiplier.observation @ copy, h, g
+        )
+        return state, control, copy, adjoint
+
+    def solve_pair(self, f: Array, g: Array) -> tuple[Array, Array]:
+        q = self._elliptic.solve(f + self._d * g)
+        z = self._elliptic.solve(f - self._G @ q, transpose=True)
+        return q + self._own_sign * z, self._d * z
+
+    def strengthen(self) -> bool:
+        return self._elliptic.strengthen()
+
+    def inner_solvers(self) -> list[Viewable]:
+        tracked = [] if self._multiplier is None else [self._multiplier]
+        return [self._elliptic, *super().inner_solvers(), *tracked]

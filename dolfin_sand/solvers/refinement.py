@@ -1,0 +1,184 @@
+"""Runs of the Krylov method, repeated until the true residual confirms the answer."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand.kkt.system import KKTVector
+from dolfin_sand.parallel import Array, dot, everywhere, norm
+from dolfin_sand.result import Iterate
+from dolfin_sand.solvers.formulation import Formulation
+from dolfin_sand.solvers.stopping import (
+    ACCURACY,
+    TARGET,
+    Demand,
+    StoppingTest,
+    relative_change,
+    rounding_level,
+)
+
+_MAX_RUNS = 12
+_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
+
+
+@dataclass
+class Progress:
+    """The state of a solve, which several methods may advance in turn.
+
+    Attributes:
+        x: The best finite iterate.
+        objective: Its objective, or None if that has not been evaluated.
+        failure: Why the last method gave up, or None.
+        noise: The relative error, where rounding keeps it above the accuracy aimed at.
+    """
+
+    x: KKTVector
+    objective: float | None = None
+    iterations: int = 0
+    history: list[Iterate] = field(default_factory=list)
+    failure: str | None = None
+    noise: float = 0.0
+
+
+class Refinement:
+    """Solves one formulation with one configured KSP. Everything is collective.
+
+    Args:
+        ksp: The outer solver.
+        formulation: Its system.
+        rhs: The right-hand side.
+        progress: The initial guess; it receives the outcome.
+    """
+
+    def __init__(
+        self, ksp: PETSc.KSP, formulation: Formulation, rhs: KKTVector, progress: Progress
+    ) -> None:
+        self._ksp, self._formulation, self._progress = ksp, formulation, progress
+        self._comm = formulation.system.comm
+        self._in, self._out = formulation.create_vector(), formulation.create_vector()
+        self._b = formulation.load(rhs)
+        self._b_norm = norm(self._comm, self._b)
+        self._accept(formulation.restrict(progress.x))
+        if not self._r_norm < self._b_norm:
+            self._accept(np.zeros_like(self._b))
+        progress.failure = None
+        if not progress.history:
+            progress.history.append(Iterate(0, self._r_norm))
+
+    def to_tolerance(self, rtol: float, patience: float) -> None:
+        """Reduce the residual to ``rtol`` times the right-hand side."""
+        goal = max(rtol * self._b_norm, self._ksp.getTolerances()[1])
+        for _ in range(_MAX_RUNS):
+            if self._r_norm <= goal or (rtol > 1e-15 and self._at_rounding_level()):
+                return
+            reduction = goal / self._r_norm
+            test = self._run(reduction, False, patience)
+            if test is None:
+                return
+            # The user's tolerance is in the Krylov method's norm, which may not be the true one.
+            reported = len(test.norms) > 1 and test.norms[-1] <= test.norms[0] * reduction
+            if reported and self._r_norm <= max(math.sqrt(rtol) * self._b_norm, goal):
+                return
+        self._fail("restarts did not reach the tolerance")
+
+    def to_accuracy(self, objective: Callable[[KKTVector], float] | None, patience: float) -> None:
+        """Make state, control and objective accurate, or as accurate as rounding allows."""
+        progress, reduction = self._progress, 1.0
+        for _ in range(_MAX_RUNS):
+            if self._r_norm <= self._ksp.getTolerances()[1]:
+                return
+            before, previous, polishing = progress.x, self._v, self._at_rounding_level()
+            test = self._run(reduction, True, patience)
+            if test is None:
+                return
+            if self._is_accurate(test):
+                reduction = self._reduction_for(objective)
+                if reduction == 1.0 or self._at_rounding_level():
+                    return
+            elif polishing:
+                change = relative_change(self._formulation.system, progress.x, before)
+                if norm(self._comm, self._v - previous) > ACCURACY * norm(self._comm, self._v):
+                    self._fail("the KKT matrix is singular to working precision")
+                # A field that changes altogether is zero, and consists of rounding alone.
+                elif ACCURACY < change < 1e-2:
+                    progress.noise = change
+                return
+        self._fail("restarts did not reach the accuracy")
+
+    def _is_accurate(self, test: StoppingTest) -> bool:
+        if self._ksp.getType() == "preonly":
+            self._in.array[:] = self._r
+            self._ksp.getPC().apply(self._in, self._out)
+            better = self._formulation.expand(self._v + self._out.array_r)
+            error = relative_change(self._formulation.system, better, self._progress.x)
+            return error <= TARGET and self._r_norm <= max(1e-9 * self._b_norm, self._rounding())
+        if not test.accurate:
+            return False
+        unpreconditioned = self._ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        limit = 3 * test.norms[-1] if unpreconditioned else 1e-4 * self._b_norm
+        return self._r_norm <= max(limit, self._rounding())
+
+    def _reduction_for(self, objective: Callable[[KKTVector], float] | None) -> float:
+        """How much further the residual must fall. To first order, J is off by p · F(y, u)."""
+        if objective is None:
+            return 1.0
+        value = self._progress.objective = objective(self._progress.x)
+        split = self._formulation.split
+        error = abs(dot(self._comm, split(self._v)[-1], split(self._r)[-1]))
+        return 1.0 if error <= 2 * TARGET * abs(value) else 0.5 * TARGET * abs(value) / error
+
+    def _run(self, reduction: float, accuracy: bool, patience: float) -> StoppingTest | None:
+        """Solve for a correction and apply it; None if that failed."""
+        ksp, progress = self._ksp, self._progress
+        remaining = ksp.getTolerances()[3] - progress.iterations
+        if remaining <= 0:
+            self._fail("DIVERGED_MAX_IT")
+            return None
+        demand = Demand(reduction, accuracy, patience, remaining)
+        test = StoppingTest(self._formulation, self._v, self._r_norm / self._b_norm, demand)
+        self._in.array[:] = self._r
+        self._out.zeroEntries()
+        ksp.setConvergenceTest(test)
+        try:
+            ksp.solve(self._in, self._out)
+        finally:
+            ksp.setConvergenceTest(None)
+        reason, previous, before = ksp.getConvergedReason(), self._v, self._r_norm
+        finite = everywhere(self._comm, np.isfinite(self._out.array_r))
+        if finite:
+            self._accept(previous + self._out.array_r)
+        done, steps = progress.iterations, ksp.getIterationNumber()
+        norms = test.norms[1 : steps + 1] or [self._r_norm] * steps
+        progress.history += [Iterate(done + i, value) for i, value in enumerate(norms, start=1)]
+        progress.iterations += steps
+        worse = not self._r_norm <= max(1e3 * before, self._rounding())
+        if finite and not worse and (reason > 0 or self._at_rounding_level()):
+            return test
+        if not self._r_norm <= before:
+            self._accept(previous)
+        self._fail("stalled" if test.stalled else _REASONS.get(reason, "the residual grew"))
+        return None
+
+    def _accept(self, v: Array) -> None:
+        self._v, self._r = v, self._b
+        if not everywhere(self._comm, v == 0):
+            self._in.array[:] = v
+            self._formulation.operator.mult(self._in, self._out)
+            self._r = self._b - self._out.array_r
+        self._r_norm = norm(self._comm, self._r)
+        self._progress.x, self._progress.objective = self._formulation.expand(v), None
+
+    def _rounding(self) -> float:
+        return rounding_level(self._formulation, self._v, self._b)
+
+    def _at_rounding_level(self) -> bool:
+        # The huge iterate of a singular system has a large rounding level, and solves nothing.
+        return self._r_norm <= min(self._rounding(), 1e-4 * self._b_norm)
+
+    def _fail(self, cause: str) -> None:
+        relative = self._r_norm / self._b_norm
+        self._progress.failure = f"{cause}, at a relative residual of {relative:.1e}"

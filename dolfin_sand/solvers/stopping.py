@@ -1,0 +1,125 @@
+"""When the outer Krylov method stops.
+
+A small residual does not make the control accurate: the two can differ by many orders of
+magnitude. So by default the error itself is estimated, from how far the iterates still move.
+"""
+
+import math
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.parallel import Array, norm
+from dolfin_sand.solvers.formulation import Formulation
+
+ACCURACY = 1e-6
+# The estimated error must be this small, which leaves room for the estimate's own error.
+TARGET = 0.15 * ACCURACY
+EPSILON = float(np.finfo(float).eps)
+
+_Reason = PETSc.KSP.ConvergedReason
+
+
+def relative_change(system: KKTSystem, new: KKTVector, old: KKTVector) -> float:
+    """The largest relative difference in the state or in any one control. Collective.
+
+    The weights are the diagonals of the blocks, which makes the norms equivalent to L².
+    """
+    control, step = (
+        new.control / system.control_scale,
+        (new.control - old.control) / system.control_scale,
+    )
+    pairs = [(step[field.indices], control[field.indices]) for field in system.control.fields]
+    pairs.append(((new.state - old.state) / system.balance.state, new.state / system.balance.state))
+    squares = system.comm.allreduce(np.array([[a @ a, b @ b] for a, b in pairs]))
+    return max(math.sqrt(a / max(a, b)) if a else 0.0 for a, b in squares)
+
+
+@dataclass
+class Demand:
+    """What one run of the Krylov method has to reach.
+
+    Attributes:
+        reduction: Of the residual, from the start of the run.
+        accuracy: Whether the estimated error must meet `TARGET` as well.
+        patience: Give up after this many iterations without a tenfold drop.
+        max_it: Give up after this many in all.
+    """
+
+    reduction: float
+    accuracy: bool
+    patience: float
+    max_it: int
+
+
+class StoppingTest:
+    """The convergence test of one run, which solves for a correction to ``start``.
+
+    Attributes:
+        norms: The residual norms that the Krylov method reported.
+        accurate: Whether it stopped because the error estimate was small enough.
+        stalled: Whether it ran out of patience.
+    """
+
+    def __init__(
+        self, formulation: Formulation, start: Array, progress: float, demand: Demand
+    ) -> None:
+        self._formulation, self._start, self._demand = formulation, start, demand
+        self._progress = progress
+        self._anchor: tuple[float, KKTVector] | None = None
+        self._work = formulation.create_vector()
+        self._milestone = 0
+        self.norms: list[float] = []
+        self.accurate = self.stalled = False
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+        # A restart reports its first iteration again.
+        self.norms[iteration:] = [residual]
+        _, atol, divtol, _ = ksp.getTolerances()
+        demand, first = self._demand, self.norms[0]
+        if not math.isfinite(residual):
+            return _Reason.DIVERGED_NANORINF
+        if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            return _Reason.CONVERGED_ITS if iteration >= demand.max_it else _Reason.ITERATING
+        if residual <= atol:
+            return _Reason.CONVERGED_ATOL
+        reduction = residual / first
+        reached = reduction <= demand.reduction
+        if demand.accuracy:
+            self.accurate = self._error(ksp, iteration, reduction) <= TARGET and reached
+            reached = self.accurate
+        # Beyond this the recurrence no longer follows the true residual.
+        if reached or reduction <= min(1e-2, max(1e-12, EPSILON / self._progress)):
+            return _Reason.CONVERGED_RTOL
+        if reduction > divtol:
+            return _Reason.DIVERGED_DTOL
+        if residual <= 0.1 * self.norms[self._milestone]:
+            self._milestone = iteration
+        self.stalled = iteration - self._milestone >= demand.patience
+        if self.stalled or iteration >= demand.max_it:
+            return _Reason.DIVERGED_MAX_IT
+        return _Reason.ITERATING
+
+    def _error(self, ksp: PETSc.KSP, iteration: int, reduction: float) -> float:
+        """Extrapolate the distance from an iterate whose residual was a few times larger."""
+        if reduction * self._progress > 1e-4:
+            return math.inf
+        if self._anchor is not None and reduction > 0.3 * self._anchor[0]:
+            return math.inf
+        correction = ksp.buildSolution(self._work).array_r if iteration else 0.0
+        iterate = self._formulation.expand(self._start + correction)
+        anchor, self._anchor = self._anchor, (reduction, iterate)
+        if anchor is None:
+            return math.inf
+        # A sudden drop of the residual need not carry over to the error.
+        rate = max(reduction / anchor[0], 0.05)
+        return relative_change(self._formulation.system, iterate, anchor[1]) * rate / (1 - rate)
+
+
+def rounding_level(formulation: Formulation, v: Array, b: Array) -> float:
+    """The residual norm that rounding alone can cause. Collective."""
+    comm = formulation.system.comm
+    return 50 * EPSILON * (norm(comm, v) + norm(comm, b))

@@ -1,0 +1,93 @@
+"""Checks that a KKT system has a solution, that it is a minimum, and that its control is unique."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfin_sand import linalg
+from dolfin_sand.errors import ProblemError, SandWarning
+from dolfin_sand.kkt.curvature import Curvature
+from dolfin_sand.kkt.nullspaces import project_out
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.parallel import Array, norm, random_vector, total
+
+_NOT_UNIQUE = (
+    "The optimal control is not unique: {}. Add a regularisation with a positive weight, such as "
+    "0.5 * beta * inner(u, u) * dx, that covers every control."
+)
+
+
+def consistent_rhs(system: KKTSystem, rhs: KKTVector) -> KKTVector:
+    """The right-hand side without its parts that no solution can balance. Collective."""
+    comm = system.comm
+    state = project_out(comm, system.state_kernel, rhs.state)
+    if len(system.state_kernel) and norm(comm, rhs.state - state) > 1e-8 * norm(comm, rhs.state):
+        raise ProblemError(
+            "The objective is unbounded below: it is linear in a constant or rigid motion of the "
+            "state that the state equation leaves free. Add a Dirichlet condition."
+        )
+    adjoint = project_out(comm, system.adjoint_kernel, rhs.adjoint)
+    for mode in system.adjoint_kernel:
+        net, gross = abs(total(comm, mode * rhs.adjoint)), total(comm, abs(mode * rhs.adjoint))
+        if net <= 1e-10 * norm(comm, system.balance.adjoint * rhs.adjoint) * norm(
+            comm, mode / system.balance.adjoint
+        ):
+            continue
+        cause = (
+            f"its sources and boundary data are out of balance by {net / gross:.1e} of their size, "
+            "as with a net inflow into an enclosed domain, and no control can make up for that"
+        )
+        if net > 1e-2 * gross:
+            raise ProblemError(
+                f"The state equation has no solution: {cause}. Balance them, or open a boundary."
+            )
+        warnings.warn(
+            f"The state equation holds only approximately: {cause}. The excess was spread evenly.",
+            SandWarning,
+            stacklevel=5,
+        )
+    return KKTVector(state, rhs.control, adjoint)
+
+
+def require_enough_equations(system: KKTSystem) -> None:
+    """Count the controls that cost nothing against what can determine them. Collective."""
+    if system.curvature == Curvature.POSITIVE or system.C is not None:
+        return
+    comm = system.comm
+    costless = (system.R.diagonal() == 0) & system.free_control
+    unknowns = int(total(comm, costless))
+    driven = total(comm, system.B.squared() @ costless.astype(float) > 0)
+    equations = int(min(driven, total(comm, system.W.diagonal() != 0)))
+    if unknowns > equations:
+        cause = f"{unknowns} of its dofs cost nothing, and only {equations} values determine them"
+        raise ProblemError(_NOT_UNIQUE.format(cause))
+
+
+def require_strict_minimum(system: KKTSystem, solve: Callable[[KKTVector], KKTVector]) -> None:
+    """Probe the reduced Hessian with ``solve``, unless the objective settles it. Collective."""
+    if system.curvature == Curvature.POSITIVE:
+        return
+    comm, free, scale = system.comm, system.free_control, system.control_scale
+    zero = np.zeros(system.state.size)
+    # A regular system gives back the control that made its right-hand side.
+    probe = free * random_vector(comm, len(free))
+    control = scale * probe
+    rhs = KKTVector(
+        zero if system.C is None else system.C @ control, system.R @ control, system.B @ control
+    )
+    if norm(comm, solve(rhs).control / scale - probe) > 1e-5 * norm(comm, probe):
+        cause = "to working precision, some change of it leaves the objective as it is"
+        raise ProblemError(_NOT_UNIQUE.format(cause))
+    if system.curvature == Curvature.NONNEGATIVE:
+        return
+
+    def inverse_hessian(x: Array) -> Array:
+        return solve(KKTVector(zero, free * x / scale, zero)).control / scale
+
+    low, high = linalg.ritz_range(comm, inverse_hessian, len(free), steps=20)
+    if low < -1e-8 * abs(high):
+        raise ProblemError(
+            "The objective is unbounded below: a term with a negative weight outweighs the "
+            "regularisation. Check the signs in the objective, or raise the regularisation."
+        )
