@@ -1,5 +1,6 @@
 """The stationary optimal control problem."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -123,6 +124,11 @@ class ControlProblem:
                 objective = (
                     evaluate(progress.x) if progress.objective is None else progress.objective
                 )
+                if progress.failure is None and not math.isfinite(objective):
+                    raise ProblemError(
+                        "The objective evaluates to NaN or infinity at the optimum, which the "
+                        "state and control now hold. Check its terms that depend on neither."
+                    )
                 adjoints = discretization.adjoints(progress.x)
             self._options.warn_about_unread(solver.description)
         PETSc.garbage_cleanup(self._comm)

@@ -116,9 +116,9 @@ def two_by_two(n):
     return lambda x: (x[0] * n // 2 + n * (x[1] * n // 2)).astype(int)
 
 
-def convection(n, beta, epsilon, wind=(0.5**0.5, 0.5**0.5), cell="quadrilateral", **lps):
+def convection(n, beta, epsilon, wind=(0.5**0.5, 0.5**0.5), cell="quadrilateral", comm=WORLD, **lps):
     """The corner problem with −εΔy + w·∇y = u; ``wind`` is a vector or a function of x."""
-    case = corner(n, beta, cell)
+    case = corner(n, beta, domain=unit_mesh(n, cell, comm))
     V = case.y.function_space
     domain, v = V.mesh, ufl.TestFunction(V)
     w = wind(ufl.SpatialCoordinate(domain)) if callable(wind) else fem.Constant(domain, wind)
@@ -246,9 +246,9 @@ KINDS = (
 )
 
 
-def variant(kind, n, beta, cell="triangle"):
+def variant(kind, n, beta, cell="triangle", comm=WORLD):
     """−Δy = 1 + (control) in P1, with one of the KINDS of control or observation."""
-    domain = unit_mesh(n, cell)
+    domain = unit_mesh(n, cell, comm)
     dim, x = domain.topology.dim, ufl.SpatialCoordinate(domain)
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
@@ -297,8 +297,8 @@ def variant(kind, n, beta, cell="triangle"):
     return Case(J, F, y, u, keywords, beta, target)
 
 
-def l2_norm(expression, domain):
-    square = fem.assemble_scalar(fem.form(inner(expression, expression) * dx(domain)))
+def l2_norm(expression, domain, degree=None):
+    square = fem.assemble_scalar(fem.form(inner(expression, expression) * dx(domain, degree=degree)))
     return np.sqrt(domain.comm.allreduce(square))
 
 
@@ -307,3 +307,19 @@ def relative_error(function, reference):
     difference = reference.copy()
     difference.x.array[:] -= function.x.array
     return l2_norm(difference, domain) / l2_norm(reference, domain)
+
+
+def assert_matches_direct(case, preconditioner="iterative", **options):
+    """Solve twice and require the promised accuracy; returns the second result."""
+    objective = case.solve("direct").objective
+    exact = [u.copy() for u in as_list(case.u)]
+    result = case.solve(preconditioner, **options)
+    assert abs(result.objective - objective) <= 1e-6 * abs(objective)
+    for control, reference in zip(as_list(case.u), exact, strict=True):
+        assert relative_error(control, reference) <= 1e-6
+    return result
+
+
+def owned(function):
+    V = function.function_space
+    return function.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]

@@ -20,7 +20,7 @@ from dolfin_sand.kkt.lps import LPS, Stabilization
 from dolfin_sand.kkt.regions import check_regions
 from dolfin_sand.kkt.store import BlockStore
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.parallel import Mask, anywhere, everywhere
+from dolfin_sand.parallel import Array, Mask, anywhere, everywhere
 
 
 class Discretization:
@@ -77,7 +77,7 @@ class Discretization:
         self._system: KKTSystem | None = None
         self._blocks: dict[str, Block] = {}
         self._stabilized: tuple[Block, Block] | None = None
-        self._boundary_values = np.zeros(states.size)
+        self._boundary_values: Array = np.zeros(states.size)
         self._stored: KKTVector | None = None
 
     def system(self) -> KKTSystem:

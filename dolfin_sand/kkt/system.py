@@ -159,21 +159,22 @@ class KKTSystem:
         return jacobi_spectrum(self.R, self.free_control & ~self.global_controls)
 
     @cached_property
-    def _kernels_of_A(self) -> tuple[Array, Array]:
+    def kernels_of_A(self) -> tuple[Array, Array]:
+        """Orthonormal null vectors of A, and of Aᵀ, among the constants and rigid motions."""
         right = self._kernel(self.A)
         return right, right if self.symmetric else self._kernel(self.A.T)
 
     @cached_property
     def state_kernel(self) -> Array:
         """Orthonormal states that change neither F nor J, such as a pressure's constant."""
-        right = self._kernels_of_A[0]
+        right = self.kernels_of_A[0]
         blocks = [self.A, self.W] if self.C is None else [self.A, self.W, self.C.T]
         return self._kernel(*blocks) if len(right) else right
 
     @cached_property
     def adjoint_kernel(self) -> Array:
         """Orthonormal combinations of the state equations that are redundant."""
-        left = self._kernels_of_A[1]
+        left = self.kernels_of_A[1]
         return self._kernel(self.A.T, self.B.T) if len(left) else left
 
     def shifted_operator(self, shift: Block | None) -> tuple[PETSc.Mat, Mask]:
@@ -185,7 +186,7 @@ class KKTSystem:
         """
         scales = self.balance
         matrix = self.A.scaled(scales.unit * scales.sign * scales.weight, scales.unit).assemble()
-        kernel = max(self._kernels_of_A, key=len)
+        kernel = max(self.kernels_of_A, key=len)
         if shift is not None:
             same = self.A.pattern is not None and self.A.pattern == shift.pattern
             linalg.add(matrix, shift.scaled(scales.unit, scales.unit).assemble(), alike=same)

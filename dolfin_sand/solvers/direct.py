@@ -45,5 +45,8 @@ class Direct(Method):
         matrix = self.formulation.assemble()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._configure(ksp, defaults, matrix)
+        # PETSc reads no tolerances for a single step, but they apply to the refinement.
+        if rtol := self.options.positive_number("ksp_rtol"):
+            ksp.setTolerances(rtol=rtol)
         pc = ksp.getPC()
         self._package = f"{pc.getFactorSolverType() or 'petsc'} {pc.getType()}"

@@ -108,7 +108,7 @@ class KKTSolver:
         self._method = None
         pc = PETSc.PC().create(self.ksp.comm)
         pc.setOptionsPrefix(self._options.prefix)
-        # Resetting would clear the monitors that the user has set.
+        self.ksp.reset()
         self.ksp.setPC(pc)
         self.ksp.setType("preonly")
         PETSc.garbage_cleanup(self.ksp.comm)

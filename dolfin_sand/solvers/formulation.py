@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ConvergenceError
-from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.block import Block, inverse_root
 from dolfin_sand.kkt.nullspaces import pins, project_out
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.options import Options
@@ -117,16 +117,19 @@ class FullSpace(Formulation):
 
 
 class ObservationSplit(Formulation):
-    """The full space, with a copy of some observed entries of the state as a further unknown.
+    """The full space, with the misfit of some observed entries of the state as a further unknown.
 
-    With Wₒ the part of W on these entries, the objective sees only the copy c, and the new
-    equation is Wₒ (y − c) = 0. The order is state, control, copy, adjoint.
+    With Wₒ and fₒ the parts of W and of its right-hand side on these entries, the misfit c obeys
+    Wₒ (y − c) = fₒ, and Wₒ c replaces Wₒ y − fₒ. The order is state, control, misfit, adjoint.
     """
 
-    def __init__(self, system: KKTSystem, copied: Mask) -> None:
-        self.observation = system.W.scaled(1.0 * copied, 1.0 * copied)
-        rest = system.W.scaled(1.0 - copied, 1.0 - copied)
-        scales = system.balance
+    def __init__(self, system: KKTSystem, observed: Mask) -> None:
+        self._observed = observed
+        self.observation = system.W.scaled(1.0 * observed, 1.0 * observed)
+        rest = system.W.scaled(1.0 - observed, 1.0 - observed)
+        scales, w = system.balance, self.observation.diagonal()
+        # These rows have lost their diagonal, so A alone sets their scale.
+        bare = inverse_root(system.A.T.squared() @ scales.adjoint**2)
         super().__init__(
             system,
             [
@@ -135,15 +138,21 @@ class ObservationSplit(Formulation):
                 [self.observation, None, self.observation.scaled(factor=-1.0)],
                 [system.A, system.B, None, None],
             ],
-            [scales.state, system.control_scale, scales.state, scales.adjoint],
-            [system.free_state, system.free_control, copied, system.free_state],
+            [
+                np.where(observed, bare, scales.state),
+                system.control_scale,
+                inverse_root(w + (w * bare) ** 2),
+                scales.adjoint,
+            ],
+            [system.free_state, system.free_control, observed, system.free_state],
         )
 
     def load(self, rhs: KKTVector) -> Array:
-        return self.scale * np.concatenate([rhs.state, rhs.control, 0 * rhs.state, rhs.adjoint])
+        moved = self._observed * rhs.state
+        return self.scale * np.concatenate([rhs.state - moved, rhs.control, moved, rhs.adjoint])
 
     def restrict(self, x: KKTVector) -> Array:
-        return self._unscale([x.state, x.control, x.state, x.adjoint])
+        return self._unscale([x.state, x.control, np.zeros_like(x.state), x.adjoint])
 
     def expand(self, v: Array) -> KKTVector:
         state, control, _, adjoint = self._parts(v)

@@ -40,10 +40,12 @@ def multigrid_defaults(space: Space, flow: Flow, block_size: int = 1) -> dict[st
         "pc_mg_cycle_type": "w",
         # Rigid-body modes need large aggregates.
         "pc_gamg_aggressive_coarsening": int(block_size > 1),
-        # On stretched cells only the strong couplings may be aggregated.
-        "pc_gamg_threshold": 0.08 if space.stretch > 4 else 0.0,
+        "pc_gamg_threshold": 0.0,
         "pc_gamg_coarse_eq_limit": 200,
     }
+    if space.stretch > 4:
+        # Only the strong couplings may be aggregated, and point smoothers are weak.
+        defaults |= {"pc_gamg_threshold": 0.08, "mg_levels_ksp_max_it": 2}
     if flow == Flow.DOMINANT:
         # Smoothing the aggregates makes the coarse operators unstable.
         defaults["pc_gamg_agg_nsmooths"] = 0

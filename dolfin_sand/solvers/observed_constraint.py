@@ -27,7 +27,7 @@ def observed_constraints(system: KKTSystem) -> Mask:
 
 
 class MultiplierSchur:
-    """Approximates (Wₒ + Wₒ Q Wₒ)⁻¹, the Schur complement of `ObservationSplit` on the copy.
+    """Approximates (Wₒ + Wₒ Q Wₒ)⁻¹, the Schur complement of `ObservationSplit` on the misfit.
 
     Q is the pressure that a unit of control cost can buy. The cheapest force for a pressure is its
     gradient, so Q⁻¹ ≈ L = Gᵀ diag(N)⁻¹ G, with G the pressure's columns of A. That gives
@@ -37,7 +37,7 @@ class MultiplierSchur:
     def __init__(self, system: KKTSystem, observation: Block, options: Options) -> None:
         self.observation = observation
         comm, n = system.comm, system.N_diagonal
-        entries = self._entries = np.flatnonzero(system.free_state & ~unconstrained(system))
+        entries = self.entries = np.flatnonzero(system.free_state & ~unconstrained(system))
         self._observed = observation.diagonal()[entries] > 0
         gradient = system.A.scaled((n > 0) * inverse_root(n)).assemble()
         gradient = linalg.submatrix(gradient, np.arange(system.state.size), entries)
@@ -48,6 +48,8 @@ class MultiplierSchur:
         both = laplacian.copy()
         linalg.add(both, mass.copy())
         self._laplacian = Block(laplacian)
+        self._comm, self._modes = comm, system.kernels_of_A[0]
+        self._images = np.array([observation @ mode for mode in self._modes])
 
         self._scale = total(comm, len(entries)) / total(comm, linalg.diagonal_of(both))
         both.scale(self._scale)
@@ -61,10 +63,18 @@ class MultiplierSchur:
 
     def solve(self, b: Array) -> Array:
         """A new array with the approximate solution."""
-        smoothed = self._scale * self._both.solve(b[self._entries])
+        smoothed = self._scale * self._both.solve(b[self.entries])
         x = np.zeros_like(b)
-        x[self._entries] = self._mass.solve(self._observed * (self._laplacian @ smoothed))
+        x[self.entries] = self._mass.solve(self._observed * (self._laplacian @ smoothed))
         return x
+
+    def level(self, x: Array, b: Array) -> Array:
+        """x plus the null vector of A, such as a constant, that Wₒ x = b asks for on average."""
+        if not len(self._modes):
+            return x
+        gram = self._comm.allreduce(self._images @ self._modes.T)
+        defect = self._comm.allreduce(self._modes @ b - self._images @ x)
+        return x + np.linalg.lstsq(gram, defect, rcond=1e-12)[0] @ self._modes
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Show the solvers."""

@@ -31,17 +31,14 @@ class PRESB(PairMethod):
         observed = observed_constraints(system)
         split = ObservationSplit(system, observed) if anywhere(system.comm, observed) else None
         super().__init__(system, options, split)
+        self._G = matching_shift(system)
+        self._d = system.balance.sign * system.balance.weight
         self._multiplier = None
         if split is not None:
             self._multiplier = MultiplierSchur(system, split.observation, options)
-        self._own_sign = system.state.spread(
-            [1.0 - 2 * (c and split is not None) for c in system.balance.constraints]
-        )
-        self._G = matching_shift(system)
-        self._d = system.balance.sign * system.balance.weight
-        self._elliptic = EllipticSolver(
-            system, self._G, options, tolerance=1e-2 if split is None else 1e-5
-        )
+        # An observed multiplier is a small difference of large ones.
+        tolerance = 1e-2 if split is None else 1e-4
+        self._elliptic = EllipticSolver(system, self._G, options, tolerance=tolerance)
 
     @property
     def description(self) -> str:
@@ -50,17 +47,20 @@ class PRESB(PairMethod):
     def precondition(self, *residuals: Array) -> Sequence[Array]:
         if self._multiplier is None:
             return super().precondition(*residuals)
-        f, h, mismatch, g = residuals
-        copy = -self._multiplier.solve(mismatch)
-        state, control, adjoint = super().precondition(
-            f - self._multiplier.observation @ copy, h, g
-        )
-        return state, control, copy, adjoint
+        f, h, defect, g = residuals
+        misfit = self._multiplier.level(-self._multiplier.solve(defect), f)
+        load = self._multiplier.observation @ misfit
+        state, control, adjoint = super().precondition(f - load, h, g)
+        return self._multiplier.level(state, defect + load), control, misfit, adjoint
 
     def solve_pair(self, f: Array, g: Array) -> tuple[Array, Array]:
         q = self._elliptic.solve(f + self._d * g)
         z = self._elliptic.solve(f - self._G @ q, transpose=True)
-        return q + self._own_sign * z, self._d * z
+        state = q + z
+        if self._multiplier is not None:
+            # P's extra term is then balanced by the adjoint's multiplier instead of the state's.
+            state[self._multiplier.entries] -= 2 * z[self._multiplier.entries]
+        return state, self._d * z
 
     def strengthen(self) -> bool:
         return self._elliptic.strengthen()

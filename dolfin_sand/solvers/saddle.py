@@ -73,7 +73,7 @@ class SaddlePreconditioner:
             # A mixed formulation of a second-order equation.
             mass, stiffness = diagonal, np.zeros_like(diagonal)
 
-        self._pointwise = np.zeros(len(blocks.second))
+        self._pointwise: Array = np.zeros(len(blocks.second))
         if anywhere(self._comm, stiffness[primal]):
             schur = blocks.sparse_schur(primal * inverse_root(stiffness) ** 2)
             self._pointwise = inverse_root(np.abs(linalg.diagonal_of(schur))) ** 2

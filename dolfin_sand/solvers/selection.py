@@ -38,7 +38,9 @@ def candidates(system: KKTSystem, options: Options) -> list[type[Method]]:
     methods = _iterative(system)
     if name == "iterative" or not fits_in_memory(system, options, kkt_copies(system)):
         return methods
-    if _direct_is_faster(system, methods[0]) and not options.given_under(*INNER_PREFIXES):
+    steered = options.given_under(*INNER_PREFIXES, "ksp_max_it", "ksp_atol", "ksp_gmres_")
+    steered |= options.string("ksp_type", "preonly") != "preonly"
+    if _direct_is_faster(system, methods[0]) and not steered:
         return [Direct]
     return [methods[0], Direct]
 

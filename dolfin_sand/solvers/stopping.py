@@ -114,8 +114,9 @@ class StoppingTest:
         anchor, self._anchor = self._anchor, (reduction, iterate)
         if anchor is None:
             return math.inf
-        # A sudden drop of the residual need not carry over to the error.
-        rate = max(reduction / anchor[0], 0.05)
+        # A sudden drop of the residual need not carry over to the error, least of all in MINRES.
+        true_norm = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        rate = max(reduction / anchor[0], 0.05 if true_norm else 0.5)
         return relative_change(self._formulation.system, iterate, anchor[1]) * rate / (1 - rate)
 
 

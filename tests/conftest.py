@@ -1,0 +1,36 @@
+"""Lets the same tests run serially and under mpiexec."""
+
+import sys
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import pytest
+
+WORLD = MPI.COMM_WORLD
+# The library adopts the command line, and pytest's is not meant for PETSc.
+sys.argv[1:] = []
+
+
+def pytest_collection_modifyitems(items):
+    if WORLD.size > 1:
+        marks = ((item, item.get_closest_marker("parallel")) for item in items)
+        items[:] = [item for item, mark in marks if mark and WORLD.size in (mark.args or (3,))]
+
+
+def pytest_runtest_logreport(report):
+    # The other ranks would wait for ever in their next collective call.
+    if report.failed and WORLD.size > 1:
+        print(f"rank {WORLD.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
+        sys.__stderr__.flush()
+        WORLD.Abort(1)
+
+
+@pytest.fixture
+def database():
+    """PETSc's options database, restored afterwards."""
+    options = PETSc.Options()
+    before = set(options.getAll())
+    yield options
+    for key in set(options.getAll()) - before:
+        options.delValue(key)

@@ -1,0 +1,30 @@
+"""Runs Python in new processes."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(*arguments, ranks=1, cwd=ROOT, timeout=900, check=True, **variables):
+    beside = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    launcher = [shutil.which("mpiexec", path=beside), "-n", str(ranks)] if ranks > 1 else []
+    environment = {
+        **os.environ,
+        "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]),
+        # Open MPI refuses more ranks than cores, and root, unless told otherwise.
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        **variables,
+    }
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=timeout
+    )
+    assert not check or done.returncode == 0, done.stdout[-4000:] + done.stderr[-6000:]
+    return done
