@@ -79,6 +79,7 @@ class ControlProblem:
             raise ProblemError("entity_maps must be a list of the maps from create_submesh.")
         self._options = Options(petsc_options_prefix, petsc_options)
         self._state_is_list = isinstance(state, list | tuple)
+        self._given = state, control
         self._stopwatch = Stopwatch()
         compiler = Compiler(maps, dict(form_compiler_options or {}), dict(jit_options or {}))
         with self._stopwatch.phase("forms"):
@@ -135,6 +136,8 @@ class ControlProblem:
         result = Result(
             objective=objective,
             converged=progress.failure is None,
+            state=_copy(self._given[0]),
+            control=_copy(self._given[1]),
             adjoint=adjoints if self._state_is_list else adjoints[0],
             linear_iterations=progress.iterations,
             nonlinear_iterations=1,
@@ -177,6 +180,10 @@ class ControlProblem:
         if self._parts is None:
             raise ProblemError("This problem has been destroyed. Create a new one.")
         return self._parts
+
+
+def _copy(given: Any) -> Any:
+    return [f.copy() for f in given] if isinstance(given, list | tuple) else given.copy()
 
 
 def _as_list(given: Any) -> list[Any]:

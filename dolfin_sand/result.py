@@ -3,45 +3,73 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import numpy.typing as npt
+
 
 @dataclass(frozen=True)
 class Iterate:
     """One entry of a convergence history.
 
     Attributes:
-        iteration: Outer Krylov iterations done so far.
-        residual: Norm of the scaled KKT residual, as ``-sand_ksp_monitor`` prints it.
+        iteration: Steps of the outermost loop so far: SQP, else active-set, else Krylov.
+        residual: Norm of the scaled optimality residual, as that loop's monitor prints it.
+        objective: The value of J; None for Krylov iterations, like the entries below.
+        linear_iterations: Krylov iterations in this step.
+        step_length: The share of the step that was taken.
     """
 
     iteration: int
     residual: float
+    objective: float | None = None
+    linear_iterations: int | None = None
+    step_length: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """The outcome of a solve. The optimum itself is in the user's Functions.
+    """The outcome of a solve. Its Functions are new ones, which later solves leave alone.
+
+    Where the state or the control was given as a list, so are the entries that belong to it.
 
     Attributes:
-        objective: The value of J.
+        objective: The value of J, with the L¹ term of ``sparsity``.
         converged: Whether the requested accuracy was reached.
-        adjoint: The multiplier p of L = J + F(y, u; p): a new Function, or a list of them if the
-            state was given as a list.
+        state: A copy of the state.
+        control: A copy of the control.
+        adjoint: The multiplier p of L = J + F(y, u; p).
         linear_iterations: Outer Krylov iterations, in total.
-        nonlinear_iterations: Newton steps; one for a linear-quadratic problem.
+        nonlinear_iterations: SQP steps; for a linear-quadratic problem, the KKT systems solved.
         method: A line that says what ran.
-        history: The residual at the start and after each outer Krylov iteration.
+        history: The residual at the start and after each step of the outermost loop.
         timings: This rank's seconds in ``forms`` (the construction; first solve only),
             ``assemble``, ``setup`` and ``solve``, and their ``total``.
+        control_active: With bounds or sparsity, −1 at dofs on the lower bound, 1 on the upper,
+            2 where sparsity holds the control at zero, and 0 elsewhere. Else None.
+        control_multiplier: The density λ with L_u + λ = 0: positive on the upper bound, negative
+            on the lower. It includes the subgradient of the L¹ term.
+        state_active: As ``control_active``, for state bounds.
+        state_multiplier: As ``control_multiplier``, for state bounds.
+        state_violation: By how much the state exceeds its bounds, at most.
+        time: The time at the end of a `SequentialStepper`'s step.
     """
 
     objective: float
     converged: bool
+    state: Any = field(repr=False)
+    control: Any = field(repr=False)
     adjoint: Any = field(repr=False)
     linear_iterations: int
     nonlinear_iterations: int
     method: str
     history: list[Iterate] = field(repr=False)
     timings: dict[str, float] = field(repr=False)
+    control_active: Any = field(default=None, repr=False)
+    control_multiplier: Any = field(default=None, repr=False)
+    state_active: Any = field(default=None, repr=False)
+    state_multiplier: Any = field(default=None, repr=False)
+    state_violation: float = field(default=0.0, repr=False)
+    time: float | None = field(default=None, repr=False)
 
     def __str__(self) -> str:
         phases = ", ".join(f"{k} {t:.2f} s" for k, t in self.timings.items() if k != "total")
@@ -53,3 +81,25 @@ class Result:
             f"{self.nonlinear_iterations} nonlinear\n"
             f"  time        {self.timings['total']:.2f} s ({phases})"
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransientResult(Result):
+    """The outcome of an all-at-once solve in time.
+
+    ``state``, ``control`` and ``adjoint`` are those of the last step. Active sets and multipliers
+    are lists with one entry for each step.
+
+    Attributes:
+        times: The start, and the end of each step.
+        states: The state at each of ``times``.
+        control_times: Where the scheme evaluates the residual in each step.
+        controls: The control at each of ``control_times``.
+        adjoints: The multiplier of each step's equation, at ``control_times``.
+    """
+
+    times: npt.NDArray[np.float64] = field(repr=False)
+    states: list[Any] = field(repr=False)
+    control_times: npt.NDArray[np.float64] = field(repr=False)
+    controls: list[Any] = field(repr=False)
+    adjoints: list[Any] = field(repr=False)

@@ -116,7 +116,9 @@ def two_by_two(n):
     return lambda x: (x[0] * n // 2 + n * (x[1] * n // 2)).astype(int)
 
 
-def convection(n, beta, epsilon, wind=(0.5**0.5, 0.5**0.5), cell="quadrilateral", comm=WORLD, **lps):
+def convection(
+    n, beta, epsilon, wind=(0.5**0.5, 0.5**0.5), cell="quadrilateral", comm=WORLD, **lps
+):
     """The corner problem with −εΔy + w·∇y = u; ``wind`` is a vector or a function of x."""
     case = corner(n, beta, domain=unit_mesh(n, cell, comm))
     V = case.y.function_space
@@ -298,7 +300,9 @@ def variant(kind, n, beta, cell="triangle", comm=WORLD):
 
 
 def l2_norm(expression, domain, degree=None):
-    square = fem.assemble_scalar(fem.form(inner(expression, expression) * dx(domain, degree=degree)))
+    square = fem.assemble_scalar(
+        fem.form(inner(expression, expression) * dx(domain, degree=degree))
+    )
     return np.sqrt(domain.comm.allreduce(square))
 
 

@@ -91,7 +91,9 @@ def test_objectives_without_a_unique_minimum(preconditioner):
     refused(corner(6, -1e-3), "regularisation is negative", preconditioner)
     refused(corner(6, 0.0), "not unique", preconditioner)
     case = corner(6, 1e-4)
-    refused(case, "unbounded below", preconditioner, J=tracking(case.u, 0, case.y, -case.beta * 1e8))
+    refused(
+        case, "unbounded below", preconditioner, J=tracking(case.u, 0, case.y, -case.beta * 1e8)
+    )
     twin, v = fem.Function(case.u.function_space), ufl.TestFunction(case.y.function_space)
     J = tracking(case.y, case.target, case.u + twin, case.beta)
     refused(case, "not unique", preconditioner, J=J, F=case.F - twin * v * dx, u=[case.u, twin])

@@ -16,7 +16,9 @@ parallel = pytest.mark.parallel
 
 @parallel
 @pytest.mark.parametrize("preconditioner", ["auto", "iterative"])
-@pytest.mark.parametrize(("name", "value"), [("neumann", 0.2104069039), ("dirichlet", 0.1281223959)])
+@pytest.mark.parametrize(
+    ("name", "value"), [("neumann", 0.2104069039), ("dirichlet", 0.1281223959)]
+)
 def test_boundary_references(name, value, preconditioner):
     assert tutorial(name).solve(preconditioner).objective == pytest.approx(value, rel=1e-6)
 
@@ -65,7 +67,9 @@ def test_untouched_dofs_are_left_alone():
 def test_pure_neumann_control_balances_the_source():
     case = variant("pure_neumann", 12, 1e-3)
     case.solve("iterative")
-    assert MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(case.u * ufl.dx))) == pytest.approx(-1)
+    assert MPI.COMM_WORLD.allreduce(
+        fem.assemble_scalar(fem.form(case.u * ufl.dx))
+    ) == pytest.approx(-1)
 
 
 @parallel

@@ -100,7 +100,9 @@ def test_second_order_convergence_is_kept(cell):
         )
         case.solve()
         domain = case.y.function_space.mesh
-        errors.append([l2_norm(f - wave(ufl.SpatialCoordinate(domain)), domain) for f in (case.y, case.u)])
+        errors.append(
+            [l2_norm(f - wave(ufl.SpatialCoordinate(domain)), domain) for f in (case.y, case.u)]
+        )
     assert np.log2(np.divide(*errors)).min() > 1.85
 
 

@@ -1,8 +1,9 @@
 """Options: their sources and precedence, PETSc's own solvers, and mistakes."""
 
+from petsc4py import PETSc
+
 import pytest
 from launch import python
-from petsc4py import PETSc
 from problems import assert_matches_direct, corner
 
 import dolfin_sand as sand
@@ -22,7 +23,14 @@ print(corner(size, 1e-4).solve("direct").method)
     "first", ["from mpi4py import MPI; import dolfinx.fem.petsc", "import dolfin_sand"]
 )
 def test_command_line_works_in_any_import_order(first):
-    options = "--size 20 -sand_preconditioner block_diagonal -sand_ksp_monitor -log_view".split()
+    options = [
+        "--size",
+        "20",
+        "-sand_preconditioner",
+        "block_diagonal",
+        "-sand_ksp_monitor",
+        "-log_view",
+    ]
     output = python("-c", SCRIPT.format(first=first), *options, ranks=2).stdout
     assert "minres + block_diagonal" in output and "KSP Residual norm" in output
     assert all(f"Sand{phase}" in output for phase in ("Forms", "Assemble", "SetUp", "Solve"))

@@ -13,7 +13,6 @@ import ufl
 from dolfinx import fem
 from problems import (
     WORLD,
-    Case,
     corner,
     facets,
     interpolated,

@@ -99,7 +99,7 @@ def test_the_lectures_preconditioner_for_stokes():
     for n in (8, 16):
         case = stokes(n, 1e-2, "cavity", pressure_weight=1.0)
         result = assert_matches_direct(case, "block_diagonal", schur="state")
-        assert result.method.startswith("minres")
+        assert result.method.startswith("minres") and "stalled" not in result.method
         counts.append(result.linear_iterations)
     assert counts[1] <= 1.25 * counts[0]
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from dolfin_sand import linalg
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.flow import Flow
 from dolfin_sand.kkt.system import KKTSystem
@@ -13,6 +14,7 @@ from dolfin_sand.parallel import Array
 from dolfin_sand.solvers.factorization import factorization_defaults, fits_in_memory
 from dolfin_sand.solvers.field_sweep import FieldSweep
 from dolfin_sand.solvers.inner import InnerSolver
+from dolfin_sand.solvers.mass import chebyshev_defaults
 from dolfin_sand.solvers.multigrid import multigrid
 from dolfin_sand.solvers.saddle import SaddlePreconditioner
 
@@ -71,7 +73,7 @@ class EllipticSolver:
         ksp = self._solver.ksp
         kind, pc = ksp.getType(), ksp.getPC().getType()
         pc = "block multigrid" if pc == "python" else pc
-        if kind == "richardson":
+        if kind in ("richardson", "chebyshev"):
             return f"{ksp.getTolerances()[3]} × {pc}"
         return pc if kind == "preonly" else f"{kind} + {pc}"
 
@@ -120,6 +122,14 @@ class EllipticSolver:
         if chosen == "python":
             defaults["pc_type"] = "python"
             context = self._block_preconditioner()
+            saddle = isinstance(context, SaddlePreconditioner)
+            if saddle and self._linear and not options.given(_PREFIX + "ksp_type"):
+                # Plain repetition diverges, as the Schur complement is right up to a factor only.
+                block, solve = Block(matrix), context.solve
+                low, high = linalg.ritz_range(system.comm, lambda x: solve(block @ x), space.size)
+                # The operator is far from normal, so a Ritz value may lie well below the spectrum.
+                spectrum = (max(low, high / 25), high)
+                iteration = {**chebyshev_defaults(spectrum, 1e-4), "pc_type": "python"}
         return InnerSolver(matrix, options, _PREFIX, defaults | iteration, context)
 
     def _block_preconditioner(self) -> FieldSweep | SaddlePreconditioner:

@@ -130,7 +130,11 @@ def galerkin_multigrid(
     defaults: Mapping[str, Any],
 ) -> InnerSolver:
     """A W-cycle of PCMG with these interpolations, from fine to coarse; set up. Collective."""
+    # Every rank solves the few coarsest equations itself: a parallel solve is all latency.
     factors = {**factorization_defaults(), "pc_type": "lu"}
+    if matrix.comm.size > 1:
+        factors = {f"redundant_{key}": value for key, value in factors.items()}
+        factors["pc_type"] = "redundant"
     cycle = {
         **{f"mg_coarse_{key}": value for key, value in factors.items()},
         "pc_type": "mg",

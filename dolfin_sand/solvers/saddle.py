@@ -97,12 +97,17 @@ class SaddlePreconditioner:
         x += local - total(self._comm, local[self._pin])
         return x + flux / self._pin_entry if self._laplacian is None else x
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        blocks, b = self._blocks, x.array_r.copy()
+    def solve(self, b: Array) -> Array:
+        """A new array with the approximate solution."""
+        blocks, b = self._blocks, b.copy()
         multiplier = self._solve_schur(b[blocks.second])
         b[blocks.first] -= blocks.upper @ multiplier
-        y.array[:] = self._sweep.solve(b)
-        y.array[blocks.second] = multiplier
+        x = self._sweep.solve(b)
+        x[blocks.second] = multiplier
+        return x
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.solve(x.array_r)
 
     def applyTranspose(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         blocks, b = self._blocks, x.array_r

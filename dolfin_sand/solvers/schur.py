@@ -28,8 +28,7 @@ class SchurApproximation:
     def __init__(self, system: KKTSystem, W: Block, options: Options, sign: float) -> None:
         self.name = options.choice("schur")
         shift = matching_shift(system) if self.name == "matching" else None
-        cycles = 6 if any(system.balance.constraints) else 2
-        self.elliptic = EllipticSolver(system, shift, options, cycles=cycles, linear=True)
+        self.elliptic = EllipticSolver(system, shift, options, cycles=2, linear=True)
         self._W = W.scaled(factor=sign)
         self._scale = system.balance.sign * system.balance.weight / system.balance.adjoint
         self._fixed = ~system.free_state
