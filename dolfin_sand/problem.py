@@ -17,6 +17,7 @@ from dolfin_sand.kkt.assembly import Compiler
 from dolfin_sand.kkt.dirichlet_control import DirichletControl
 from dolfin_sand.kkt.discretization import Discretization
 from dolfin_sand.kkt.lps import LPS
+from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
 from dolfin_sand.result import Result
 from dolfin_sand.solvers.driver import KKTSolver
@@ -175,6 +176,10 @@ class ControlProblem:
 
     def __exit__(self, *_: object) -> None:
         self.destroy()
+
+    def _linear_parts(self) -> tuple[KKTSystem, Options, KKTSolver]:
+        discretization, solver = self._alive()
+        return discretization.system(), self._options, solver
 
     def _alive(self) -> tuple[Discretization, KKTSolver]:
         if self._parts is None:

@@ -127,20 +127,20 @@ class FormMatrix:
     def __init__(self, forms: FormGrid, rows: Layout, columns: Layout, compiler: Compiler) -> None:
         self.rows, self.columns = rows, columns
         self.watch = DataWatch(rows.comm, (form for row in forms for form in row))
-        self._forms = [[compiler(form) for form in row] for row in forms]
-        self.empty = not any(summands for row in self._forms for summands in row)
+        self.compiled = [[compiler(form) for form in row] for row in forms]
+        self.empty = not any(summands for row in self.compiled for summands in row)
         self._single = len(forms) == len(forms[0]) == 1
         self._pattern = None
-        if self._single and len(self._forms[0][0]) == 1:
+        if self._single and len(self.compiled[0][0]) == 1:
             self._pattern = _pattern(forms[0][0])
 
     def assemble(self, others: Iterable[Block] = ()) -> Block:
         """A new matrix, which borrows the sparsity of one of ``others`` if it can. Collective."""
         if self._single and not self.empty:
             alike = (b.stored for b in others if self._pattern and b.pattern == self._pattern)
-            matrix = assemble_matrix(self._forms[0][0], next(alike, None))
+            matrix = assemble_matrix(self.compiled[0][0], next(alike, None))
             return Block(matrix, pattern=self._pattern)
-        parts = [[assemble_matrix(summands) for summands in row] for row in self._forms]
+        parts = [[assemble_matrix(summands) for summands in row] for row in self.compiled]
         return Block(linalg.stack(self.rows.comm, parts, self.rows.sizes, self.columns.sizes))
 
     def __matmul__(self, x: Array) -> Array:
@@ -153,7 +153,7 @@ class FormMatrix:
             nodes = len(value.x.array) // value.function_space.dofmap.bs
             conditions.append(fem.dirichletbc(value, np.arange(nodes, dtype=np.int32)))
         parts = []
-        for function, row in zip(self.rows.functions, self._forms, strict=True):
+        for function, row in zip(self.rows.functions, self.compiled, strict=True):
             product = fem.Function(function.function_space).x
             for summands, condition in zip(row, conditions, strict=True):
                 for form in summands:

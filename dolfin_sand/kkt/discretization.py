@@ -63,7 +63,7 @@ class Discretization:
             )
             for name, grid in derivatives.blocks.items()
         }
-        self._store = BlockStore(forms)
+        self._forms, self._store = forms, BlockStore(forms)
         self._coupled_objective = not forms["C"].empty
         self._mass_like = {
             name: all(is_mass_like(form) for row in derivatives.blocks[name] for form in row)
@@ -194,6 +194,7 @@ class Discretization:
             C=blocks["C"].scaled(free) if self._coupled_objective or self._boundary else None,
             mass_observation=self._mass_like["W"],
             mass_regularization=self._mass_like["R"],
+            forms=self._forms if self._lps is None and self._boundary is None else None,
             boundary_observation=blocks.get("TWT"),
             curvature=inspect_curvature(
                 Term(self._blocks["W"], self._states.space, self._mass_like["W"]),

@@ -1,5 +1,6 @@
 """The KKT system: the one interface between problems and solvers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfin_sand import linalg
+from dolfin_sand.kkt.assembly import FormMatrix
 from dolfin_sand.kkt.balance import Balance, balance
 from dolfin_sand.kkt.block import Block, inverse_root, jacobi_spectrum
 from dolfin_sand.kkt.curvature import Curvature
@@ -40,6 +42,9 @@ class KKTSystem:
         mass_regularization: Likewise for R.
         curvature: What inspection shows of the objective's Hessian.
         boundary_observation: The term of R that comes from W where controls set boundary values.
+        forms: The forms of the blocks by name, without boundary conditions; None where the blocks
+            are more than their assemblies.
+        steps: The number of time steps that the vectors span.
     """
 
     comm: MPI.Comm
@@ -56,6 +61,8 @@ class KKTSystem:
     mass_regularization: bool
     curvature: Curvature
     boundary_observation: Block | None
+    forms: Mapping[str, FormMatrix] | None = None
+    steps: int = 1
 
     @cached_property
     def matrix(self) -> PETSc.Mat:

@@ -68,7 +68,7 @@ class KKTSolver:
         """
         with self._stopwatch.phase("setup"):
             rhs = wellposedness.consistent_rhs(system, rhs)
-            self._prepare(system)
+            self.prepare(system)
         progress = Progress(guess)
         try:
             if not self._certified:
@@ -88,23 +88,24 @@ class KKTSolver:
     def _current_types(self) -> dict[str, str | None]:
         return {"ksp_type": self.ksp.getType(), "pc_type": self.ksp.getPC().getType()}
 
-    def _prepare(self, system: KKTSystem) -> None:
+    def prepare(self, system: KKTSystem) -> Method:
+        """Set up the first method for this system, unless that is done, and return it."""
         options = self._options
         for key, value in self._current_types().items():
             if value is not None and value != self._types[key]:
                 options.adopt(key, value)
         snapshot = options.snapshot()
         if self._method and self._method.system is system and snapshot == self._snapshot:
-            return
+            return self._method
         if "ksp_rtol" in self._snapshot.keys() - snapshot.keys():
             self.ksp.setTolerances(rtol=_UNSET_RTOL)
         self._method, self._abandoned, self._snapshot = None, [], snapshot
         self._certified = False
         wellposedness.require_enough_equations(system)
         self._fallbacks = candidates(system, options)
-        self._install_next(system)
+        return self._install_next(system)
 
-    def _install_next(self, system: KKTSystem) -> None:
+    def _install_next(self, system: KKTSystem) -> Method:
         self._method = None
         pc = PETSc.PC().create(self.ksp.comm)
         pc.setOptionsPrefix(self._options.prefix)
@@ -120,6 +121,7 @@ class KKTSolver:
         finally:
             self._types = self._current_types()
         self._method = method
+        return method
 
     def _advance(
         self,
