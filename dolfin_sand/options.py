@@ -7,6 +7,7 @@ are in the database only while that problem works, and never replace what is the
 import difflib
 import re
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,36 +16,9 @@ from typing import Any, ClassVar
 from petsc4py import PETSc
 
 from dolfin_sand.errors import ProblemError, SandWarning
+from dolfin_sand.option_tables import INNER_PREFIXES, TABLE
+from dolfin_sand.option_tables.option import Option
 
-CHOICES = {
-    "preconditioner": (
-        "auto",
-        "iterative",
-        "direct",
-        "presb",
-        "block_diagonal",
-        "coupled_multigrid",
-        "biros_ghattas",
-    ),
-    "schur": ("matching", "state"),
-}
-INNER_PREFIXES = (
-    "elliptic_",
-    "elliptic_field_",
-    "elliptic_constraint_",
-    "elliptic_coarsening_",
-    "mass_",
-    "tracked_",
-    "tracked_mass_",
-    "regularization_",
-    "regularization_field_",
-    "coupled_",
-    "coupled_coarsening_",
-    "fieldsplit_state_",
-    "fieldsplit_control_",
-    "fieldsplit_adjoint_",
-    "fieldsplit_primal_",
-)
 # Only for suggesting a spelling: PETSc decides which of its options exist.
 _COMMON_PETSC_OPTIONS = (
     *(f"ksp_{name}" for name in ("type", "rtol", "atol", "divtol", "max_it", "view", "monitor")),
@@ -54,8 +28,7 @@ _COMMON_PETSC_OPTIONS = (
     *(f"mg_levels_{name}" for name in ("ksp_type", "ksp_max_it", "pc_type")),
 )
 _KNOWN = (
-    *CHOICES,
-    "factor_memory",
+    *TABLE,
     *(prefix + name for prefix in ("", *INNER_PREFIXES) for name in _COMMON_PETSC_OPTIONS),
 )
 _adopted: list[str] = []
@@ -101,6 +74,7 @@ class Options:
         if not isinstance(dictionary, Mapping) or not all(isinstance(k, str) for k in dictionary):
             raise ProblemError("petsc_options must be a dictionary such as {'ksp_rtol': 1e-8}.")
         adopt_command_line()
+        first = prefix.lower() not in self._prefixes
         self._prefixes.add(prefix.lower())
         self.prefix = prefix
         self._database = PETSc.Options()
@@ -110,9 +84,11 @@ class Options:
         self._given: set[str] = set()
         self._accounted_for: set[str] = set()
         with self.active():
-            for key in CHOICES:
-                self.choice(key)
-        self._accounted_for.clear()
+            for key in TABLE:
+                self._value(key)
+            if (first and "help" in self._database.getAll()) or self.flag("help"):
+                PETSc.Sys.Print(listing(prefix))
+        self._accounted_for = {"help"}
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -169,25 +145,31 @@ class Options:
         return str(self._database.getString(self.prefix + key, default))
 
     def choice(self, key: str) -> str:
-        """The value of one of the library's own keys; its first choice by default."""
-        value = self.string(key, CHOICES[key][0]).lower()
-        self._accounted_for.add(key)
-        if value not in CHOICES[key]:
-            raise ProblemError(self._unknown_value(key, CHOICES[key]))
-        return value
+        """The value of one of the library's own keys, or the table's default."""
+        return str(self._value(key))
+
+    def choices(self, key: str) -> tuple[str, ...]:
+        """Likewise, for a list of choices."""
+        return tuple(self._value(key))
+
+    def number(self, key: str, default: float | None = None) -> float:
+        """Likewise, for a number; ``default`` serves where the table has none."""
+        value = self._value(key)
+        return float(default if value is None else value)  # type: ignore[arg-type]
+
+    def integer(self, key: str, default: int | None = None) -> int:
+        """Likewise, for an integer."""
+        return int(self.number(key, default))
+
+    def flag(self, key: str) -> bool:
+        """Likewise, for a switch. A key without a value is true."""
+        return bool(self._value(key))
 
     def positive_number(self, key: str) -> float | None:
-        """The value of ``key``, or None if it is not set."""
+        """The value of ``key``, which may be one of PETSc's, or None if it is not set."""
         if not self.given(key):
             return None
-        try:
-            if (value := float(self.string(key))) > 0:
-                return value
-        except ValueError:
-            pass
-        raise ProblemError(
-            f"-{self.prefix}{key} needs a positive number, got {self.string(key)!r}."
-        )
+        return float(self._parse(TABLE.get(key) or Option(key, "number", None, "")))
 
     def warn_about_unread(self, method: str) -> None:
         """Warn, once for each, about the user's keys that nothing has read."""
@@ -208,9 +190,26 @@ class Options:
                 hint += " Keys of petsc_options have no prefix."
             warnings.warn(f"Nothing read -{self.prefix}{key}. {hint}", SandWarning, stacklevel=3)
 
+    def _value(self, key: str) -> Any:
+        option = TABLE[key]
+        return self._parse(option) if self.given(key) else option.default
+
+    def _parse(self, option: Option) -> Any:
+        key, text = option.name, self.string(option.name)
+        self._accounted_for.add(key)
+        try:
+            return option.parse(text)
+        except ValueError as error:
+            if option.values:
+                raise ProblemError(self._unknown_value(key, str(error), option.values)) from None
+            raise ProblemError(
+                f"-{self.prefix}{key} needs {option.expected}, got {text!r}."
+            ) from None
+
     def _insert(self, values: Mapping[str, Any]) -> None:
         for key, value in values.items():
-            self._database.setValue(self.prefix + key, value)
+            text = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+            self._database.setValue(self.prefix + key, text)
             self._inserted.add(key)
 
     def _remove(self, keys: set[str]) -> None:
@@ -219,12 +218,11 @@ class Options:
         self._inserted = self._inserted - keys
 
     def _note_reads(self) -> None:
-        # The library's own choices are all read once, just to check them.
-        keys = self._given - set(CHOICES)
+        # The library's own options are all read once, just to check them.
+        keys = self._given - set(TABLE)
         self._accounted_for |= {key for key in keys if self._database.used(self.prefix + key)}
 
-    def _unknown_value(self, key: str, valid: Sequence[str]) -> str:
-        value = self.string(key)
+    def _unknown_value(self, key: str, value: str, valid: Sequence[str]) -> str:
         return (
             f"Unknown value {value!r} for -{self.prefix}{key} (nearest: "
             f"{_nearest(value, valid)}). Valid values: {', '.join(valid)}."
@@ -232,7 +230,7 @@ class Options:
 
     def _explain(self, error: PETSc.Error) -> str | None:
         """Say what PETSc objects to, if the user's options for PETSc may be the cause."""
-        keys = sorted(self._given - set(CHOICES))
+        keys = sorted(self._given - set(TABLE))
         if not keys:
             return None
         lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
@@ -246,9 +244,22 @@ class Options:
                             f"-{self.prefix}{key} {self.string(key)}: this PETSc was built "
                             "without it. Choose another, or use a PETSc that has it."
                         )
-                    return self._unknown_value(key, valid)
-        listing = " ".join(f"-{self.prefix}{key} {self.string(key)}".strip() for key in keys)
-        return f"PETSc cannot work with the options {listing}. Change or drop them: {reason}"
+                    return self._unknown_value(key, self.string(key), valid)
+        given = " ".join(f"-{self.prefix}{key} {self.string(key)}".strip() for key in keys)
+        return f"PETSc cannot work with the options {given}. Change or drop them: {reason}"
+
+
+def listing(prefix: str) -> str:
+    """The library's own options, as ``-help`` prints them."""
+    lines = ["Options of dolfin_sand:"]
+    for option in TABLE.values():
+        default = option.default
+        default = ",".join(default) if isinstance(default, tuple) else default
+        shown = "" if default is None else f" <{str(default).lower()}>"
+        lines.append(f"  -{prefix}{option.name}{shown}: {option.help} ({option.expected})")
+    inner = ", ".join(f"-{prefix}{name}" for name in INNER_PREFIXES)
+    lines.append(f"  PETSc's ksp_ and pc_ options apply under -{prefix} and under {inner}")
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent=" " * 6) for line in lines)
 
 
 def _nearest(word: str, candidates: Sequence[str]) -> str:

@@ -7,6 +7,9 @@ from launch import python
 from problems import assert_matches_direct, corner
 
 import dolfin_sand as sand
+from dolfin_sand.option_tables import TABLE
+from dolfin_sand.option_tables.option import Option
+from dolfin_sand.options import Options
 
 SCRIPT = """
 {first}
@@ -184,3 +187,32 @@ def test_ksp_view_shows_the_inner_solvers(preconditioner, prefixes, tmp_path):
     corner(24, 1e-3).solve(preconditioner, ksp_view=f":{tmp_path / 'view'}")
     text = (tmp_path / "view").read_text()
     assert all(f"(sand_{prefix})" in text for prefix in prefixes)
+
+
+def test_help_lists_every_option():
+    output = python("-c", SCRIPT.format(first=""), "--size", "4", "-sand_help").stdout
+    assert all(f"-sand_{name}" in output for name in TABLE)
+
+
+def test_typed_readers(monkeypatch):
+    for option in (
+        Option("steps", "integer", 3, "", minimum=0),
+        Option("weight", "number", None, "", maximum=1),
+        Option("loud", "flag", False, ""),
+        Option("colours", "choices", ("red",), "", ("red", "blue")),
+    ):
+        monkeypatch.setitem(TABLE, option.name, option)
+
+    def read(**dictionary):
+        options = Options("sand_", dictionary)
+        with options.active():
+            numbers = options.integer("steps"), options.number("weight", 0.5)
+            return *numbers, options.flag("loud"), options.choices("colours")
+
+    assert read() == (3, 0.5, False, ("red",))
+    given = read(steps=0, weight="1e-3", loud=None, colours=["Blue", "red"])
+    assert given == (0, 1e-3, True, ("blue", "red"))
+    assert read(loud=True)[2] and not read(loud=False)[2]
+    for key, value in [("steps", 1.5), ("weight", 2), ("loud", "very"), ("colours", "red,blu")]:
+        with pytest.raises(sand.ProblemError, match=f"-sand_{key}"):
+            Options("sand_", {key: value})

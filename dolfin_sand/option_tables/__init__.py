@@ -1,0 +1,12 @@
+"""The library's own options, and the sub-prefixes of its inner solvers, in one table."""
+
+from dolfin_sand.option_tables import catalogue, core
+from dolfin_sand.option_tables.option import Option
+
+_MODULES = (catalogue, core)
+_HELP = Option("help", "flag", False, "List these options")
+
+TABLE: dict[str, Option] = {
+    option.name: option for rows in (*(m.OPTIONS for m in _MODULES), [_HELP]) for option in rows
+}
+INNER_PREFIXES: tuple[str, ...] = tuple(p for module in _MODULES for p in module.INNER_PREFIXES)
