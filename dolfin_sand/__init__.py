@@ -9,6 +9,8 @@ from dolfin_sand.errors import ConvergenceError, ProblemError, SandWarning
 from dolfin_sand.kkt.dirichlet_control import DirichletControl
 from dolfin_sand.kkt.lps import LPS
 from dolfin_sand.options import adopt_command_line
+from dolfin_sand.output.paraview import write
+from dolfin_sand.output.pictures import animate, plot, plot_history
 from dolfin_sand.problem import ControlProblem
 from dolfin_sand.result import Result
 
@@ -23,4 +25,8 @@ __all__ = [
     "ProblemError",
     "Result",
     "SandWarning",
+    "animate",
+    "plot",
+    "plot_history",
+    "write",
 ]

@@ -1,0 +1,117 @@
+"""Splits Functions and expressions into parts, and interpolates those into Lagrange spaces."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from dolfin_sand.errors import ProblemError
+
+type Index = tuple[int, ...]
+
+_LAGRANGE = ("P", "Q", "DP", "DQ", "Lagrange", "Discontinuous Lagrange")
+
+
+def parts(given: Any, index: Index = ()) -> Iterator[tuple[Index, Any]]:
+    """The leaves of lists and mixed elements, each with its index. Collective."""
+    if isinstance(given, list | tuple):
+        for i, entry in enumerate(given):
+            yield from parts(entry, (*index, i))
+    elif isinstance(given, fem.Function) and given.ufl_element().is_mixed:
+        for i in range(given.function_space.num_sub_spaces):
+            yield from parts(given.sub(i).collapse(), (*index, i))
+    elif isinstance(given, fem.Function) and len(given.function_space.component()):
+        yield index, given.collapse()
+    elif given is not None:
+        yield index, given
+
+
+def is_real(part: Any) -> bool:
+    """Whether this is a Function of a real space: a few numbers, not a field."""
+    return isinstance(part, fem.Function) and bool(part.ufl_element().is_real)
+
+
+def real_values(function: fem.Function) -> np.ndarray:
+    """The numbers of a real-space Function, on every rank. Collective."""
+    dofmap = function.function_space.dofmap
+    owned = function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
+    return np.concatenate(function.function_space.mesh.comm.allgather(owned))
+
+
+class Interpolator:
+    """Turns parts into Lagrange Functions, and shares their spaces among the frames.
+
+    Args:
+        home: The mesh for numbers, and for expressions that name no mesh.
+        curve_degree: The degree at which whatever is not linear is sampled on intervals.
+    """
+
+    def __init__(self, home: mesh.Mesh, curve_degree: int | None = None) -> None:
+        self._home = home
+        self._curve_degree = curve_degree
+        self._spaces: dict[tuple[Any, ...], fem.FunctionSpace] = {}
+
+    def __call__(self, part: Any, lowest_degree: int = 0) -> fem.Function:
+        """A new Function, equal to ``part`` if that is piecewise polynomial. Collective."""
+        if isinstance(part, numbers.Real) or is_real(part):
+            values = real_values(part) if is_real(part) else np.array([float(part)])
+            shape = getattr(part, "ufl_shape", ())
+            function = self._function(self._home, lowest_degree > 0, lowest_degree, shape)
+            function.x.array.reshape(-1, len(values))[:] = values
+            return function
+        if isinstance(part, fem.Function):
+            return self._from_function(part, lowest_degree)
+        if isinstance(part, ufl.core.expr.Expr):
+            return self._from_expression(part)
+        raise ProblemError(
+            f"Cannot show a {type(part).__name__}. Give a Function, a UFL expression or a number."
+        )
+
+    def _from_function(self, part: fem.Function, lowest_degree: int) -> fem.Function:
+        element, domain = part.ufl_element(), part.function_space.mesh
+        if element.is_quadrature:
+            raise ProblemError(
+                "A Function of a quadrature element has no values between its points. Project "
+                "it into a DG space, or leave it out."
+            )
+        continuous = element.family_name in _LAGRANGE and not element.discontinuous
+        degree = max(element.embedded_superdegree, lowest_degree)
+        if degree > 0:
+            degree = max(degree, domain.ufl_domain().ufl_coordinate_element().degree)
+        function = self._function(domain, continuous, degree, part.ufl_shape)
+        function.interpolate(part)
+        function.x.scatter_forward()
+        return function
+
+    def _from_expression(self, part: ufl.core.expr.Expr) -> fem.Function:
+        domains = ufl.domain.extract_domains(part)
+        if len(domains) > 1 or ufl.algorithms.extract_arguments(part) or part.ufl_free_indices:
+            raise ProblemError(
+                "An expression to show must live on one mesh, without test or trial functions "
+                "and free indices. Interpolate it into a Function first."
+            )
+        domain = self._home
+        if domains and domains[0] is not domain.ufl_domain():
+            domain = mesh.Mesh(domains[0].ufl_cargo(), domains[0])
+        # Cellwise, as it may jump; and quadratic only where the cells are large enough to see.
+        cells = domain.topology.index_map(domain.topology.dim).size_global
+        degree = 2 if cells < 20_000 else 1
+        function = self._function(domain, cells >= 200_000, degree, part.ufl_shape)
+        points = function.function_space.element.interpolation_points
+        function.interpolate(fem.Expression(part, points, comm=domain.comm))
+        function.x.scatter_forward()
+        return function
+
+    def _function(
+        self, domain: mesh.Mesh, continuous: bool, degree: int, shape: Index
+    ) -> fem.Function:
+        if self._curve_degree and domain.topology.dim == 1 and degree > 1:
+            degree = self._curve_degree
+        key = (domain.ufl_domain(), continuous, degree, shape)
+        if key not in self._spaces:
+            element = ("Lagrange" if continuous else "DG", degree, *([shape] if shape else []))
+            self._spaces[key] = fem.functionspace(domain, element)
+        return fem.Function(self._spaces[key])

@@ -1,0 +1,193 @@
+"""Pictures of results: still, interactive and animated."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import ufl
+from dolfinx import mesh
+
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.output import requirements, sheet
+from dolfin_sand.output.panels import Deformation, Fields, Panel, read_panels
+from dolfin_sand.output.requirements import STILL_FORMATS, FileName
+from dolfin_sand.output.scene import Scene
+from dolfin_sand.output.trajectory import Series, home_mesh, read_series
+from dolfin_sand.parallel import shared_failure
+from dolfin_sand.result import Result, TransientResult
+
+
+def plot(
+    result: Result,
+    *,
+    target: Any = None,
+    filename: FileName | None = None,
+    fields: Fields = None,
+    deformation: Deformation = None,
+    slices: bool = True,
+) -> None:
+    """Show target, state, control and active sets side by side. Collective.
+
+    Each rank renders its own cells, and only the images are merged.
+
+    Args:
+        result: What ``solve()`` or ``step()`` returned. Of a trajectory, the end is shown.
+        target: A Function, a UFL expression or a number; or a list, for several states.
+        filename: A .png, .jpg, .pdf or .svg file, which needs no display. Without it the picture
+            appears in a window or in the notebook.
+        fields: What to show: a list of names, such as ``["state[0]", "adjoint"]``, where a name
+            is "target" or a field of the result, and an index picks a part or a component. Or a
+            dictionary from titles to such names, Functions or expressions.
+        deformation: Show the vectors of state and target as a displacement times this factor:
+            1 is true scale, and "auto" makes it visible. By default vectors are arrows, except
+            on a mesh of intervals, where "auto" applies.
+        slices: Show a scalar in 3D on three planes, rather than on the surface.
+
+    Raises:
+        ProblemError: An argument is wrong, or the file cannot be written.
+        ImportError: PyVista, Matplotlib or OpenGL is missing.
+    """
+    if not isinstance(result, Result):
+        raise ProblemError(
+            f"plot needs the Result that solve() returns, got {type(result).__name__}. For a list "
+            "of results, use animate."
+        )
+    series = {k: Series(s.times[-1:], s.values[-1:]) for k, s in read_series(result).items()}
+    home = home_mesh(series)
+    path = None if filename is None else requirements.writable(home.comm, filename, STILL_FORMATS)
+    if isinstance(fields, Mapping):
+        fields = {title: _one_frame(choice) for title, choice in fields.items()}
+    panels = read_panels(series, _one_frame(target), fields, deformation)
+    if path is None:
+        requirements.require_viewer(home.comm)
+        if home.comm.size == 1 and all(panel.is_spatial for panel in panels):
+            return _explore(panels, home, slices)
+    (figure,) = sheet.figures(panels, home, slices, [""], on_screen=path is None)
+    sheet.deliver(home.comm, figure, path)
+
+
+def animate(
+    trajectory: TransientResult | Sequence[Result],
+    filename: FileName,
+    *,
+    target: Any = None,
+    fields: Fields = None,
+    deformation: Deformation = None,
+    slices: bool = True,
+    fps: float = 10.0,
+) -> None:
+    """Write a GIF with a frame for each time. Camera and ranges stay fixed. Collective.
+
+    A frame shows the state at the end of a step, and that step's control. The initial state of
+    an all-at-once result is shown with the first control.
+
+    Args:
+        trajectory: The result of a `TransientControlProblem`, or the list of a
+            `SequentialStepper`'s results.
+        filename: A .gif file.
+        target: As for `plot` if it is constant. Else a list with an entry for each time or for
+            each step, or a callable that returns the target at a time.
+        fields: As for `plot`. A dictionary may hold whatever ``target`` may be.
+        deformation: As for `plot`.
+        slices: As for `plot`.
+        fps: Frames a second, at most 50.
+
+    Raises:
+        ProblemError: An argument is wrong, or the file cannot be written.
+        ImportError: PyVista, Matplotlib, Pillow or OpenGL is missing.
+    """
+    if isinstance(trajectory, Result) and not isinstance(trajectory, TransientResult):
+        raise ProblemError("A stationary result has no trajectory. Use plot, or give a list.")
+    if not isinstance(fps, numbers.Real) or not 0 < float(fps) <= 50:
+        raise ProblemError(f"fps must be above 0 and at most 50, got {fps!r}.")
+    series = read_series(trajectory)
+    home = home_mesh(series)
+    comm = home.comm
+    path = requirements.writable(comm, filename, [".gif"])
+    requirements.require(comm, "PIL.Image")
+    from PIL import Image
+
+    panels = read_panels(series, target, fields, deformation)
+    captions = [f"t = {time:.6g}" for time in series["state"].times]
+    images = []
+    for figure in sheet.figures(panels, home, slices, captions):
+        with shared_failure(comm, "Matplotlib cannot draw the picture"):
+            if figure is not None:
+                pixels, size = figure.canvas.print_to_buffer()
+                image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+                images.append(image.quantize(dither=Image.Dither.NONE))
+    with shared_failure(comm, f"Cannot write {path}"):
+        if images:
+            pause = round(1000 / float(fps))
+            images[0].save(path, save_all=True, append_images=images[1:], duration=pause, loop=0)
+
+
+def plot_history(
+    results: Result | Mapping[str, Result], *, filename: FileName | None = None
+) -> None:
+    """Plot the residual against the steps of the outermost loop. Collective.
+
+    Args:
+        results: A result, or a dictionary from labels to results.
+        filename: As for `plot`.
+
+    Raises:
+        ProblemError: An argument is wrong, or the file cannot be written.
+        ImportError: Matplotlib is missing.
+    """
+    labelled = dict(results) if isinstance(results, Mapping) else {"": results}
+    if not labelled or not all(isinstance(result, Result) for result in labelled.values()):
+        raise ProblemError("plot_history needs a Result, or a dictionary from labels to Results.")
+    comm = home_mesh(read_series(next(iter(labelled.values())))).comm
+    requirements.require(comm, "matplotlib")
+    path = None if filename is None else requirements.writable(comm, filename, STILL_FORMATS)
+    if path is None:
+        requirements.require_viewer(comm)
+    figure = None
+    with shared_failure(comm, "Matplotlib cannot draw the history"):
+        if comm.rank == 0:
+            figure = sheet.new_figure(path is None, figsize=(5.5, 3.6), layout="constrained")
+            _draw_histories(figure.add_subplot(), labelled)
+    sheet.deliver(comm, figure, path)
+
+
+def _draw_histories(axes: Any, labelled: Mapping[str, Result]) -> None:
+    for label, result in labelled.items():
+        # A logarithmic axis has no place for a residual of zero.
+        shown = [step for step in result.history if 0 < step.residual < math.inf]
+        steps, residuals = [s.iteration for s in shown], [s.residual for s in shown]
+        axes.plot(steps, residuals, marker="o", markersize=3, label=str(label))
+    axes.set(xlabel="iteration", ylabel="scaled residual", yscale="log")
+    axes.locator_params(axis="x", integer=True)
+    axes.grid(alpha=0.3)
+    if any(map(str, labelled)):
+        axes.legend()
+
+
+def _one_frame(given: Any) -> Any:
+    """Keep a list of parts from being read as a list of frames."""
+    if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+        raise ProblemError(
+            "plot cannot show a Python callable. Interpolate it into a Function, or use UFL."
+        )
+    return [given] if isinstance(given, list | tuple) else given
+
+
+def _explore(panels: list[Panel], home: mesh.Mesh, slices: bool) -> None:
+    """Open PyVista's own viewer, with one camera for all panels."""
+    requirements.require_renderer(home.comm)
+    import pyvista
+
+    scene = Scene(panels, home, slices)
+    rows, columns = sheet.grid_shape(len(panels), scene.aspect)
+    size = [460 * columns, round(460 * scene.aspect * 1.3) * rows]
+    plotter = pyvista.Plotter(shape=(rows, columns), window_size=size, border=False)
+    for i, panel in enumerate(panels):
+        plotter.subplot(*divmod(i, columns))
+        plotter.add_text(panel.title, position="upper_edge", font_size=10)
+        scene.draw(plotter, panel, 0, line=1.0, bar=True)
+    plotter.link_views()
+    scene.aim(plotter)
+    plotter.camera.zoom(1 / 1.4)
+    plotter.show()

@@ -1,0 +1,68 @@
+"""Results, stationary or not, as time series of their fields."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dolfinx import mesh
+
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.result import Result, TransientResult
+
+ENTRIES = (
+    "state",
+    "control",
+    "adjoint",
+    "control_active",
+    "state_active",
+    "control_multiplier",
+    "state_multiplier",
+)
+
+
+@dataclass(frozen=True)
+class Series:
+    """One entry of a result over time. Each value is a Function or a list."""
+
+    times: Sequence[float]
+    values: Sequence[Any]
+
+
+def read_series(given: Result | Sequence[Result]) -> dict[str, Series]:
+    """The entries that a result, or the results of successive steps, have."""
+    if isinstance(given, TransientResult):
+        ends, inside = list(given.times), list(given.control_times)
+        series = {
+            "state": Series(ends, given.states),
+            "control": Series(inside, given.controls),
+            "adjoint": Series(inside, given.adjoints),
+        }
+        for name in ENTRIES[3:]:
+            if (values := getattr(given, name)) is not None:
+                series[name] = Series(ends[1:] if name.startswith("state") else inside, values)
+        return series
+    results: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
+    if not results or not all(isinstance(result, Result) for result in results):
+        raise ProblemError(
+            "Expected the Result that solve() returns, or a non-empty list of those from step(); "
+            f"got {type(given).__name__}."
+        )
+    times = [float(i if r.time is None else r.time) for i, r in enumerate(results)]
+    columns = {name: [getattr(result, name) for result in results] for name in ENTRIES}
+    return {
+        name: Series(times, values)
+        for name, values in columns.items()
+        if all(value is not None for value in values)
+    }
+
+
+def at_frame(values: Sequence[Any], frame: int, frames: int) -> Any:
+    """The value for a frame. What exists once for each step shows its first value at the start."""
+    return values[max(frame - (frames - len(values)), 0)]
+
+
+def home_mesh(series: dict[str, Series]) -> mesh.Mesh:
+    """The mesh of the state; that of highest dimension, if it has several."""
+    state = series["state"].values[0]
+    meshes = [f.function_space.mesh for f in (state if isinstance(state, list) else [state])]
+    return max(meshes, key=lambda domain: domain.topology.dim)
