@@ -1,0 +1,102 @@
+"""Runs every demo small, serially and under MPI."""
+
+import gc
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launch import ROOT
+from optional import need_gmsh, need_renderer
+from PIL import Image
+from problems import WORLD, l2_norm
+
+from dolfin_sand.parallel import largest, smallest
+
+DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
+DEFAULT_ARGUMENTS = "--size 8"
+ARGUMENTS = {
+    "cantilever": "--size 4 --beta 1e-16",
+    "convection": "--size 16",
+    "heater": "--size 10",
+    "poisson": "--size 64 --beta 2e-4 -sand_preconditioner block_diagonal",
+}
+
+
+# A function check_<demo> gets that demo's variables and what rank 0 printed.
+def check_poisson(names, printed):
+    assert names["result"].objective == pytest.approx(2.224951140e-04, rel=1e-6)
+    assert "block_diagonal" in printed
+
+
+def check_cantilever(names, printed):
+    assert names["result"].objective == pytest.approx(2.051323285e-06, rel=1e-6)
+
+
+def check_convection(names, printed):
+    plain, stabilized = (largest(WORLD, names[key].state.x.array) for key in ("plain", "result"))
+    assert stabilized < 1.5 < plain
+
+
+def check_stokes_cavity(names, printed):
+    y, target, domain = names["y"], names["target"], names["domain"]
+    assert l2_norm(y - target, domain, 4) < 0.5 * l2_norm(target, domain, 4)
+
+
+def check_boundary_control(names, printed):
+    # Without a control the state is zero and J = 1/16.
+    assert [J < 0.01 for J in objectives(printed)] == [True] * 3
+
+
+def check_partial_control(names, printed):
+    subdomain, dg0, scalars, h1 = objectives(printed)
+    assert max(dg0, h1) < min(subdomain, scalars)
+
+
+def check_heater(names, printed):
+    assert names["mean"] == pytest.approx(40.0, abs=0.1)
+    assert smallest(WORLD, names["u"].x.array) > 0
+    # What the pads draw leaves through the surface.
+    T, ds, tag = names["T"], names["ds"], names["tag"]
+    lost = (T - 20) * names["to_air"] * ds(tag["air"])
+    lost += (T - 20) * names["to_bench"] * ds(tag["bench"])
+    assert names["integral"](lost) == pytest.approx(names["power"], rel=1e-5)
+    assert Path("output/heater/control.pvd").exists()
+
+
+def objectives(printed):
+    return [float(value) for value in re.findall(r"objective +(\S+)", printed)]
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("demo", DEMOS)
+def test_demo(demo, tmp_path, monkeypatch, capsys, database):
+    script = ROOT / "demos" / f"{demo}.py"
+    arguments = ARGUMENTS.get(demo, DEFAULT_ARGUMENTS).split()
+    # Pictures under MPI have their own tests, and are slow.
+    draws = WORLD.size == 1 or demo == "poisson"
+    if draws:
+        need_renderer()
+    if "import gmsh" in script.read_text():
+        need_gmsh()
+    monkeypatch.chdir(WORLD.bcast(str(tmp_path)))
+    monkeypatch.setattr(sys, "argv", [str(script), *arguments, *["--no-picture"] * (not draws)])
+    names = runpy.run_path(str(script), run_name="__main__")
+
+    by_rank = WORLD.allgather(capsys.readouterr().out)
+    assert re.search(r"\d", by_rank[0]) and not any(by_rank[1:])
+    assert not re.search(r"NOT converged|\bnan\b", by_rank[0])
+    assert {"size", "beta", "no_picture"} <= set(vars(names["args"]))
+    assert {path.name for path in Path().iterdir()} <= {"output"}
+    pictures = [path for path in Path().rglob("*") if path.suffix in (".png", ".gif")]
+    assert bool(pictures) == draws
+    for path in pictures:
+        with Image.open(path) as picture:
+            assert np.ptp(np.asarray(picture.convert("RGB")), axis=2).max() > 50, "it is blank"
+    if check := globals().get(f"check_{demo}"):
+        check(names, by_rank[0])
+    # Some destructors are collective, so all ranks must run them at the same point.
+    del names
+    gc.collect()
