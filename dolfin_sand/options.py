@@ -17,6 +17,7 @@ from petsc4py import PETSc
 
 from dolfin_sand.errors import ProblemError, SandWarning
 from dolfin_sand.option_tables import INNER_PREFIXES, TABLE
+from dolfin_sand.option_tables.catalogue import SHORTHANDS
 from dolfin_sand.option_tables.option import Option
 
 # Only for suggesting a spelling: PETSc decides which of its options exist.
@@ -82,6 +83,8 @@ class Options:
         self._defaults: dict[str, Any] = {}
         self._inserted: set[str] = set()
         self._given: set[str] = set()
+        self._implied: set[str] = set()
+        self._overrides: dict[str, Any] = {}
         self._accounted_for: set[str] = set()
         with self.active():
             for key in TABLE:
@@ -99,6 +102,7 @@ class Options:
         self._given = external | set(self._dictionary)
         try:
             self._insert({k: v for k, v in self._dictionary.items() if k not in external})
+            self._expand_shorthands()
             self.set_defaults("", self._defaults)
             yield
         except PETSc.Error as error:
@@ -109,6 +113,15 @@ class Options:
         finally:
             self._note_reads()
             self._remove(self._inserted)
+
+    @contextmanager
+    def overriding(self, values: Mapping[str, Any]) -> Iterator[None]:
+        """Make the typed readers return these values, whatever the user set."""
+        before, self._overrides = self._overrides, {**self._overrides, **values}
+        try:
+            yield
+        finally:
+            self._overrides = before
 
     def set_defaults(self, sub_prefix: str, defaults: Mapping[str, Any]) -> None:
         """Give values to the keys under ``sub_prefix`` that the user left unset."""
@@ -138,7 +151,7 @@ class Options:
 
     def given_under(self, *sub_prefixes: str) -> bool:
         """Whether the user set a key that starts with one of these."""
-        return any(key.startswith(sub_prefixes) for key in self._given)
+        return any(key.startswith(sub_prefixes) for key in self._given - self._implied)
 
     def string(self, key: str, default: str = "") -> str:
         """The value of ``key``."""
@@ -176,7 +189,7 @@ class Options:
         self._note_reads()
         start = self.prefix.lower()
         others = tuple(p for p in self._prefixes if p != start and p.startswith(start))
-        for key in sorted(self._given - self._accounted_for):
+        for key in sorted(self._given - self._implied - self._accounted_for):
             if key not in self._dictionary and (start + key).startswith(others):
                 continue
             self._accounted_for.add(key)
@@ -190,7 +203,19 @@ class Options:
                 hint += " Keys of petsc_options have no prefix."
             warnings.warn(f"Nothing read -{self.prefix}{key}. {hint}", SandWarning, stacklevel=3)
 
+    def _expand_shorthands(self) -> None:
+        """What a switch stands for counts as the user's, but may go unread."""
+        self._implied = set()
+        for switch, values in SHORTHANDS.items():
+            if self.flag(switch):
+                implied = {key: value for key, value in values.items() if key not in self._given}
+                self._implied |= set(implied)
+                self._given |= set(implied)
+                self._insert(implied)
+
     def _value(self, key: str) -> Any:
+        if key in self._overrides:
+            return self._overrides[key]
         option = TABLE[key]
         return self._parse(option) if self.given(key) else option.default
 
@@ -230,7 +255,7 @@ class Options:
 
     def _explain(self, error: PETSc.Error) -> str | None:
         """Say what PETSc objects to, if the user's options for PETSc may be the cause."""
-        keys = sorted(self._given - set(TABLE))
+        keys = sorted(self._given - self._implied - set(TABLE))
         if not keys:
             return None
         lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]

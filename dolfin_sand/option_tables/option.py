@@ -19,7 +19,7 @@ class Option:
         kind: ``choices`` is a list with commas.
         default: None where the code that reads the option decides.
         help: One line.
-        values: What a ``choice`` or ``choices`` may be.
+        values: What a ``choice`` or ``choices`` may be. Without any, ``choices`` takes any words.
         minimum: The least valid number or integer. Without one, it has to be positive.
         maximum: The largest.
     """
@@ -36,7 +36,7 @@ class Option:
     def expected(self) -> str:
         """The valid values, in words."""
         if self.kind in ("choice", "choices"):
-            return ", ".join(self.values)
+            return ", ".join(self.values) or "names with commas between them"
         if self.kind == "flag":
             return "true or false"
         if self.minimum is None:
@@ -51,7 +51,7 @@ class Option:
         if self.kind in ("choice", "choices"):
             words = [word.strip() for word in text.split(",")] if self.kind == "choices" else [text]
             for word in words:
-                if word not in self.values:
+                if not word or (self.values and word not in self.values):
                     raise ValueError(word)
             return tuple(words) if self.kind == "choices" else text
         if self.kind == "flag":

@@ -6,22 +6,30 @@ import numpy as np
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.kkt.block import Block, inverse_root, jacobi_spectrum
+from dolfin_sand.kkt.block import jacobi_spectrum
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
-from dolfin_sand.parallel import anywhere
+from dolfin_sand.solvers.catalogue.conditions import (
+    minres_unless,
+    require_regular_observation,
+    unmet,
+    varying_solver,
+)
+from dolfin_sand.solvers.catalogue.inverses import regular_observation
 from dolfin_sand.solvers.factorization import factorization_defaults
 from dolfin_sand.solvers.formulation import FullSpace
 from dolfin_sand.solvers.mass import mass_defaults, scaled_matrix
-from dolfin_sand.solvers.matching import unconstrained
 from dolfin_sand.solvers.method import LONG_GMRES, Method
-from dolfin_sand.solvers.schur import SchurApproximation, sparse_schur
+from dolfin_sand.solvers.schur import SchurApproximation, schur_approximation, sparse_schur
 
 _SPLITS = ("state", "control", "adjoint")
 
 
 class BlockDiagonal(Method):
     """diag(Ŵ, R̂, Ŝ) as an additive PCFIELDSPLIT under MINRES, with Chebyshev for Ŵ and R̂.
+
+    W must be regular. With exact parts the eigenvalues are 1 and (1 ± √5)/2, so MINRES ends after
+    three steps (Murphy, Golub and Wathen).
 
     Any option of the splits may be overridden, and ``pc_fieldsplit_type multiplicative`` makes it
     block triangular.
@@ -39,14 +47,14 @@ class BlockDiagonal(Method):
         self._sign = 1.0 if self._additive else -1.0
         self._schur = None
         if options.string("fieldsplit_adjoint_pc_type", "python") == "python":
-            self._schur = SchurApproximation(system, self._W, options, self._sign)
+            self._schur = schur_approximation(options.choice("schur"), system, self._W, options)
 
     @property
     def description(self) -> str:
         name = self.name if self._additive else "fieldsplit"
         if self._schur is None:
             return f"{name} ({self.options.string('fieldsplit_adjoint_pc_type')} on the adjoint)"
-        return f"{name} (schur {self._schur.name}, {self._schur.elliptic.description})"
+        return f"{name} (schur {self._schur.description})"
 
     def install(self, ksp: PETSc.KSP) -> None:
         system, options = self.system, self.options
@@ -69,9 +77,13 @@ class BlockDiagonal(Method):
         blocks[2][2] = self._adjoint_block()
         matrix = PETSc.Mat().createNest(blocks, comm=system.comm)
 
-        variable = any(options.given(f"fieldsplit_{split}_ksp_type") for split in _SPLITS)
-        variable |= options.given("elliptic_ksp_type")
-        krylov = {"ksp_type": "minres"} if self._additive and not variable else LONG_GMRES
+        prefixes = [f"fieldsplit_{split}_" for split in _SPLITS]
+        obstacle = varying_solver(
+            options, *prefixes, *(self._schur.prefixes if self._schur else ())
+        )
+        if not self._additive:
+            obstacle = "only an additive fieldsplit is symmetric and positive definite"
+        krylov = minres_unless(obstacle, self.name, options)
         pc = ksp.getPC()
         pc.setType("fieldsplit")
         pc.setFieldSplitIS(*zip(_SPLITS, matrix.getNestISs()[0], strict=True))
@@ -79,10 +91,11 @@ class BlockDiagonal(Method):
         self._configure(ksp, defaults, matrix)
         pc.setUp()
         if self._schur is not None:
-            pc.getFieldSplitSubKSP()[2].getPC().setPythonContext(self._schur)
+            context = _SchurSplit(system, self._schur, self._sign)
+            pc.getFieldSplitSubKSP()[2].getPC().setPythonContext(context)
 
     def strengthen(self) -> bool:
-        return self._schur is not None and self._schur.elliptic.strengthen()
+        return self._schur is not None and self._schur.strengthen()
 
     def _adjoint_block(self) -> PETSc.Mat:
         system = self.system
@@ -94,26 +107,28 @@ class BlockDiagonal(Method):
         return matrix
 
     def _require_mass_blocks(self) -> None:
-        system, given = self.system, self.options.given
-        unobserved = anywhere(system.comm, system.W.diagonal()[unconstrained(system)] <= 0)
-        if (unobserved or not system.mass_observation) and not given("fieldsplit_state_pc_type"):
-            condition = "W to be a regular mass matrix: the whole state observed, in L²"
-        elif not system.mass_regularization and not given("fieldsplit_control_pc_type"):
+        require_regular_observation(self.name, self.system, self.options)
+        if not self.system.mass_regularization and not self.options.given(
+            "fieldsplit_control_pc_type"
+        ):
             condition = "R to be a mass matrix, or a fieldsplit_control_pc_type that suits it"
-        else:
-            return
-        raise ProblemError(f"{self.name} needs {condition}. Use the preconditioner iterative.")
+            raise unmet(self.name, condition)
 
 
-def regular_observation(system: KKTSystem) -> Block:
-    """W, plus a weight on the unobserved entries that is too small to matter beside R."""
-    missing = (system.W.diagonal() <= 0) & system.free_state
-    if not anywhere(system.comm, missing):
-        return system.W
-    n = system.N_diagonal
-    control_cost = system.A.T.squared() @ ((n > 0) * inverse_root(n) ** 2)
-    weight = np.where(control_cost > 0, control_cost, system.balance.state**-2)
-    return Block(system.W.assemble(missing * weight * system.state.smoothness))
+class _SchurSplit:
+    """Python PC: ±Ŝ⁻¹ on the scaled adjoint, and the identity on its fixed entries."""
+
+    def __init__(self, system: KKTSystem, schur: SchurApproximation, sign: float) -> None:
+        self._schur, self._sign = schur, sign
+        self._scale = system.free_state / system.balance.adjoint
+        self._fixed = ~system.free_state
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        solution = self._sign * self._scale * self._schur.solve(self._scale * x.array_r)
+        y.array[:] = np.where(self._fixed, x.array_r, solution)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        self._schur.view(viewer)
 
 
 class Recipe(Method):

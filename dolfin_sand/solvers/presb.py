@@ -20,6 +20,9 @@ class PRESB(PairMethod):
     block. If W = d²N = G and A + Aᵀ is positive semidefinite, the eigenvalues of P⁻¹K lie in
     [½, 1], whatever the mesh and the regularisation.
 
+    With the option ``presb_alpha``, P's last block is −α²G − α(Ã + Ãᵀ) and the solves are with
+    αG + Ã, which is better conditioned. The eigenvalues then lie in [1/(1 + α²), 1].
+
     Where the objective observes a constraint field, such as a pressure, P is block triangular,
     with PRESB for the problem without that term and `MultiplierSchur` for the term itself.
     """
@@ -33,16 +36,19 @@ class PRESB(PairMethod):
         super().__init__(system, options, split)
         self._G = matching_shift(system)
         self._d = system.balance.sign * system.balance.weight
+        self._alpha = options.number("presb_alpha")
         self._multiplier = None
         if split is not None:
             self._multiplier = MultiplierSchur(system, split.observation, options)
         # An observed multiplier is a small difference of large ones.
         tolerance = 1e-2 if split is None else 1e-4
-        self._elliptic = EllipticSolver(system, self._G, options, tolerance=tolerance)
+        shift = self._G if self._alpha == 1 else self._G.scaled(factor=self._alpha)
+        self._elliptic = EllipticSolver(system, shift, options, tolerance=tolerance)
 
     @property
     def description(self) -> str:
-        return f"{self.name} ({self._elliptic.description})"
+        alpha = "" if self._alpha == 1 else f"α = {self._alpha:g}, "
+        return f"{self.name} ({alpha}{self._elliptic.description})"
 
     def precondition(self, *residuals: Array) -> Sequence[Array]:
         if self._multiplier is None:
@@ -54,12 +60,12 @@ class PRESB(PairMethod):
         return self._multiplier.level(state, defect + load), control, misfit, adjoint
 
     def solve_pair(self, f: Array, g: Array) -> tuple[Array, Array]:
-        q = self._elliptic.solve(f + self._d * g)
+        q = self._elliptic.solve(self._alpha * f + self._d * g)
         z = self._elliptic.solve(f - self._G @ q, transpose=True)
-        state = q + z
+        state = q + self._alpha * z
         if self._multiplier is not None:
             # P's extra term is then balanced by the adjoint's multiplier instead of the state's.
-            state[self._multiplier.entries] -= 2 * z[self._multiplier.entries]
+            state[self._multiplier.entries] -= 2 * self._alpha * z[self._multiplier.entries]
         return state, self._d * z
 
     def strengthen(self) -> bool:

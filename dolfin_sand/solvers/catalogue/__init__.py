@@ -1,0 +1,1 @@
+"""The published preconditioners that only an option selects, and their parts."""
