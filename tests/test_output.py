@@ -203,6 +203,22 @@ def test_fields_choose_parts_and_components():
     assert c.scalars(0).tolist() == [-2.0]
 
 
+@pytest.mark.parallel
+def test_symmetric_tensors_and_end_points_are_split_into_numbers():
+    domain = unit_mesh(3, "triangle")
+    element = basix.ufl.element("DG", "triangle", 0, shape=(2, 2), symmetry=True)
+    stress = fem.Function(fem.functionspace(domain, element))
+    stress.x.array.reshape(-1, 3)[:] = [1.0, 2.0, 3.0]
+    panels = panels_of(result_of(stress), fields=["state"])
+    assert [np.mean(panel.limits) for panel in panels] == pytest.approx([1, 2, 2, 3])
+
+    state = ramp(cell="interval")
+    ends = mesh.create_submesh(state.function_space.mesh, 0, facets(state.function_space.mesh))[0]
+    control = fem.Function(fem.functionspace(ends, ("DG", 0)))
+    control.x.array[:] = 5 + ends.geometry.x[ends.geometry.dofmaps[0][:, 0], 0]
+    assert panels_of(result_of(state, control))[1].scalars(0).tolist() == [5, 6]
+
+
 @pytest.mark.parallel(2)
 def test_animation_has_a_frame_for_each_time(folder):
     need_renderer()

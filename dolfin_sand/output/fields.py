@@ -34,11 +34,22 @@ def is_real(part: Any) -> bool:
     return isinstance(part, fem.Function) and bool(part.ufl_element().is_real)
 
 
-def real_values(function: fem.Function) -> np.ndarray:
-    """The numbers of a real-space Function, on every rank. Collective."""
-    dofmap = function.function_space.dofmap
-    owned = function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
-    return np.concatenate(function.function_space.mesh.comm.allgather(owned))
+def is_on_points(part: Any) -> bool:
+    """Whether this is a Function on vertices, such as the ends of an interval."""
+    return isinstance(part, fem.Function) and part.function_space.mesh.topology.dim == 0
+
+
+def few_values(function: fem.Function) -> np.ndarray:
+    """The numbers of a Function in a real space or on points, on every rank. Collective."""
+    space = function.function_space
+    count, comm = space.dofmap.index_map.size_local, space.mesh.comm
+    owned = function.x.array.reshape(-1, space.dofmap.index_map_bs)[:count]
+    values = np.concatenate(comm.allgather(owned))
+    if not is_real(function):
+        # In the order of their positions, which does not depend on the ranks.
+        at = space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][:count, 0]]
+        values = values[np.lexsort(np.concatenate(comm.allgather(at)).T)]
+    return values.ravel()
 
 
 class Interpolator:
@@ -57,7 +68,7 @@ class Interpolator:
     def __call__(self, part: Any, lowest_degree: int = 0) -> fem.Function:
         """A new Function, equal to ``part`` if that is piecewise polynomial. Collective."""
         if isinstance(part, numbers.Real) or is_real(part):
-            values = real_values(part) if is_real(part) else np.array([float(part)])
+            values = few_values(part) if is_real(part) else np.array([float(part)])
             shape = getattr(part, "ufl_shape", ())
             function = self._function(self._home, lowest_degree > 0, lowest_degree, shape)
             function.x.array.reshape(-1, len(values))[:] = values
@@ -82,7 +93,12 @@ class Interpolator:
         if degree > 0:
             degree = max(degree, domain.ufl_domain().ufl_coordinate_element().degree)
         function = self._function(domain, continuous, degree, part.ufl_shape)
-        function.interpolate(part)
+        if getattr(element, "is_symmetric", False):
+            # DOLFINx does not interpolate from packed to full tensors directly.
+            points = function.function_space.element.interpolation_points
+            function.interpolate(fem.Expression(part, points))
+        else:
+            function.interpolate(part)
         function.x.scatter_forward()
         return function
 

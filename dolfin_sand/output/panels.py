@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.output.fields import Index, Interpolator, is_real, parts, real_values
+from dolfin_sand.output.fields import Index, Interpolator, few_values, is_on_points, is_real, parts
 from dolfin_sand.output.trajectory import Series, at_frame, home_mesh
 from dolfin_sand.parallel import Array, largest, smallest
 
@@ -34,7 +34,7 @@ class Panel:
         title: What is written above it.
         entry: The entry of the result that it shows, "target", or "" for the user's own field.
         index: Its place in that entry.
-        space: The Lagrange space of the values; None for the numbers of a real space.
+        space: The Lagrange space of the values; None for the numbers of a real space or of points.
         frames: For each frame, the values at this rank's nodes, one column for each component.
         style: How it is drawn.
         limits: The range of the values, or of the vectors' lengths.
@@ -170,8 +170,8 @@ def _pieces(
     part: Any, index: Index, by_component: bool, interpolate: Interpolator
 ) -> tuple[fem.FunctionSpace | None, dict[Index, Array]]:
     """The nodal values of a part: whole if it is a scalar or a vector in space, else split."""
-    if is_real(part):
-        numbers = real_values(part)[:, None]
+    if is_real(part) or is_on_points(part):
+        numbers = few_values(part)[:, None]
         single = {(*index, i): row[None] for i, row in enumerate(numbers)}
         return None, single if by_component else {index: numbers}
     function = interpolate(part, lowest_degree=1)
@@ -189,7 +189,7 @@ def _set_styles(panels: list[Panel], home: mesh.Mesh, deformation: Deformation) 
         if panel.space is None:
             panel.style = "bars"
         elif panel.space.mesh.geometry.dim == 1:
-            panel.style = "curve" if panel.space.mesh.topology.dim else "bars"
+            panel.style = "curve"
         elif panel.frames[0].shape[1] > 1 and panel.is_active_set:
             at = next(i for i, other in enumerate(panels) if other is panel)
             panels[at : at + 1] = [

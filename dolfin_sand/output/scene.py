@@ -92,7 +92,12 @@ class Scene:
                     labels = np.clip(np.rint(np.nan_to_num(data["values"])), -1, 2).astype(int)
                     style |= {"scalars": ACTIVE_COLOURS[labels + 1], "rgb": True}
                 style["show_scalar_bar"] = bar and not panel.is_active_set
-                style["scalar_bar_args"] = {"title": panel.title}
+                style["scalar_bar_args"] = {
+                    "title": panel.title,
+                    "n_labels": 2,
+                    "title_font_size": 12,
+                    "label_font_size": 12,
+                }
             lit = not self._flat and not data.n_lines
             shading = {"ambient": 0.6, "diffuse": 0.5} if lit else {}
             plotter.add_mesh(data, lighting=lit, render=False, **shading, **style)
@@ -105,7 +110,7 @@ class Scene:
 
         arrows_only = panel.style == "arrows" and dim == 3
         if domain.topology.index_map(dim).size_local and not arrows_only:
-            add(self._surface(panel, frame), line_width=6 * line, point_size=10 * line)
+            add(self._surface(panel, frame), line_width=6 * line)
         if panel.style == "arrows" and len(seeds := self._seeds[id(panel.space)]):
             cloud = pyvista.PolyData(self._points[id(panel.space)][seeds])
             cloud["values"] = np.nan_to_num(panel.scalars(frame)[seeds])
@@ -163,6 +168,11 @@ class Scene:
     def _spread(self, panel: Panel) -> Indices:
         """This rank's nodes among those nearest to the centres of a lattice of boxes."""
         points, box = self._points[id(panel.space)], self._boxes[id(panel.space)]
+        assert panel.space is not None
+        if panel.space.ufl_element().discontinuous:
+            # Nodes of neighbouring cells coincide: tell them apart by a nudge into their cells.
+            nodes, points = panel.space.dofmap.list, points.copy()
+            points[nodes] += 1e-3 * (points[nodes].mean(axis=1, keepdims=True) - points[nodes])
         extent = np.ptp(box, axis=0)
         shape = np.maximum(np.rint(extent / self._spacing), 1).astype(int)
         # The odd offsets break the ties of a regular mesh the same way on every rank.

@@ -127,7 +127,10 @@ def _colour_bar(figure: Any, axes: Any, panel: Panel) -> None:
         )
     else:
         scale = colors.Normalize(*panel.limits), COLOUR_MAP
-        figure.colorbar(cm.ScalarMappable(*scale), axes, format="%.4g")
+        # Enough digits to tell the ticks of a narrow range apart.
+        low, high = panel.limits
+        digits = 4 + max(int(math.log10(max(abs(low), abs(high)) / (high - low))), 0)
+        figure.colorbar(cm.ScalarMappable(*scale), axes, format=f"%.{digits}g")
     axes.tick_params(labelsize=8)
 
 
