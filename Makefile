@@ -17,7 +17,7 @@ WORKERS := --dist loadfile $(foreach job,$(shell seq $(JOBS)),\
 	--tx "popen//env:XDG_CACHE_HOME=$(CURDIR)/.venv/cache-$(job)")
 endif
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs bench check-install container
 
 demo: .venv/installed-demos
 	$(RUN) $(MPIEXEC) python demos/poisson.py --size 1024 $(ARGS)
@@ -30,6 +30,19 @@ lint: .venv/installed-lint
 	$(RUN) ruff check .
 	$(RUN) mypy
 
+docs: .venv/installed-docs
+	$(RUN) mkdocs build --strict
+
+bench: .venv/installed-test
+	$(RUN) python benchmarks/speed.py $(ARGS)
+
+# These two scripts list the variables that they take.
+check-install:
+	@bash scripts/check_install.sh
+
+container:
+	@bash scripts/container.sh
+
 .venv/installed-%: pyproject.toml
-	@PYTHON="$(PYTHON)" bash scripts/environment.sh $*
+	@bash scripts/environment.sh $*
 	@touch $@

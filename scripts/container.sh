@@ -1,0 +1,81 @@
+#!/usr/bin/env bash
+# Builds an image and runs a demo in it on two ranks, as an ordinary user in a mounted folder.
+#   ENGINE      docker or buildah; by default Docker if it runs
+#   DOCKERFILE  by default docker/Dockerfile
+#   BASE        another base image
+#   PICTURES    yes or no
+#   IMAGE       the tag, by default dolfin-sand
+set -euo pipefail
+cd "$(dirname "$0")/.."
+source scripts/find_python.sh
+
+engine=${ENGINE:-}
+dockerfile=${DOCKERFILE:-docker/Dockerfile}
+base=${BASE:-}
+pictures=${PICTURES:-yes}
+image=${IMAGE:-dolfin-sand}
+
+# Needs no image registry: the base comes from Debian's packages.
+bootstrap_base() {
+    command -v debootstrap > /dev/null && ((EUID == 0)) || fail "Making a base image needs root \
+and debootstrap (apt-get install debootstrap). Or name one: BASE=docker.io/library/debian:trixie-slim"
+    local container root bundle=/etc/ssl/certs/ca-certificates.crt
+    container=$(buildah from scratch)
+    root=$(buildah mount "$container")
+    debootstrap --variant=minbase trixie "$root" > /dev/null
+    rm -f "$root"/var/cache/apt/archives/*.deb
+    buildah config --env PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin "$container"
+    # So that pip trusts the same authorities as this host, which may be behind a proxy.
+    if [[ -f $bundle ]]; then
+        install -D -m 644 "$bundle" "$root/etc/ssl/host.crt"
+        buildah config --env PIP_CERT=/etc/ssl/host.crt "$container"
+    fi
+    buildah commit --quiet --rm "$container" "$base"
+}
+
+if [[ -z $engine ]]; then
+    if docker info > /dev/null 2>&1; then engine=docker; else engine=buildah; fi
+fi
+[[ $engine == docker || $engine == buildah ]] || fail "ENGINE must be docker or buildah."
+command -v "$engine" > /dev/null ||
+    fail "$engine is missing. Start Docker, or run: apt-get install buildah debootstrap"
+if [[ $engine == buildah ]]; then
+    # These work where there are no namespaces or overlay mounts, as in another container.
+    export BUILDAH_ISOLATION=${BUILDAH_ISOLATION:-chroot} STORAGE_DRIVER=${STORAGE_DRIVER:-vfs}
+    if [[ -z $base && $dockerfile == docker/Dockerfile ]]; then
+        base=localhost/dolfin-sand-base
+        buildah inspect --type image "$base" > /dev/null 2>&1 || bootstrap_base
+    fi
+fi
+
+build=(build -f "$dockerfile" -t "$image")
+[[ -z $base ]] || build+=(--build-arg "BASE=$base")
+[[ $pictures == yes ]] || build+=(--build-arg PICTURES=no)
+"$engine" "${build[@]}" .
+
+# The user is unknown to the image, as most who pass --user are.
+folder=$(mktemp -d)
+trap 'rm -rf "$folder"' EXIT
+user=$(id -u):$(id -g)
+((EUID != 0)) || user=4242:4242
+cp demos/poisson.py "$folder/script.py"
+chown -R "$user" "$folder"
+job=(mpiexec -n 2 python script.py --size 128 -sand_ksp_converged_reason)
+[[ $pictures == yes ]] || job+=(--no-picture)
+
+if [[ $engine == docker ]]; then
+    docker run --rm --shm-size=1g --user "$user" -v "$folder:/work" \
+        -v dolfin-sand-cache:/home/sand/.cache "$image" "${job[@]}"
+else
+    container=$(buildah from --pull-never "$image")
+    trap 'rm -rf "$folder"; buildah rm "$container" > /dev/null' EXIT
+    buildah run --user "$user" -v "$folder:/work" "$container" -- "${job[@]}"
+fi
+
+if [[ $pictures == yes ]]; then
+    [[ -n $(find "$folder/output/poisson.png" -user "${user%:*}") ]] ||
+        fail "The picture is missing, or does not belong to user $user."
+    mkdir -p output
+    cp "$folder/output/poisson.png" output/container.png
+fi
+echo "The image $image ran the demo on two ranks as user $user."
