@@ -6,7 +6,8 @@ cd "$(dirname "$0")/.."
 source scripts/find_python.sh
 
 checkout=$PWD
-url=${GIT_URL:-git+file://$checkout@$(git rev-parse HEAD)}
+# Older versions of pip refuse a URL without a host.
+url=${GIT_URL:-git+file://localhost$checkout@$(git rev-parse HEAD)}
 python=$(find_python is_recent) || fail "$NO_PYTHON"
 folder=$(mktemp -d)
 trap 'rm -rf "$folder"' EXIT
