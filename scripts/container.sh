@@ -65,13 +65,15 @@ job=(mpiexec -n 2 python script.py --size 128 -sand_ksp_converged_reason)
 
 if [[ $engine == docker ]]; then
     docker run --rm --shm-size=1g --user "$user" -v "$folder:/work" \
-        -v dolfin-sand-cache:/home/sand/.cache "$image" "${job[@]}"
+        -v dolfin-sand-cache:/home/sand/.cache "$image" "${job[@]}" | tee "$folder/log"
 else
     container=$(buildah from --pull-never "$image")
     trap 'rm -rf "$folder"; buildah rm "$container" > /dev/null' EXIT
-    buildah run --user "$user" -v "$folder:/work" "$container" -- "${job[@]}"
+    buildah run --user "$user" -v "$folder:/work" "$container" -- "${job[@]}" | tee "$folder/log"
 fi
 
+# Two processes that MPI has not joined would each print a summary.
+[[ $(grep -c ': converged' "$folder/log") == 1 ]] || fail "The demo did not converge as one job."
 if [[ $pictures == yes ]]; then
     [[ -n $(find "$folder/output/poisson.png" -user "${user%:*}") ]] ||
         fail "The picture is missing, or does not belong to user $user."
