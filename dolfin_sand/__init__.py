@@ -6,25 +6,37 @@ require_dolfinx()
 
 # ruff: noqa: E402
 from dolfin_sand.errors import ConvergenceError, ProblemError, SandWarning
+from dolfin_sand.forms.time import Dt
 from dolfin_sand.kkt.dirichlet_control import DirichletControl
 from dolfin_sand.kkt.lps import LPS
 from dolfin_sand.options import adopt_command_line
 from dolfin_sand.output.paraview import write
 from dolfin_sand.output.pictures import animate, plot, plot_history
 from dolfin_sand.problem import ControlProblem
-from dolfin_sand.result import Result
+from dolfin_sand.result import Result, TaylorTest, TransientResult
+from dolfin_sand.transient.problem import TransientControlProblem
+from dolfin_sand.transient.schemes import BackwardEuler, GeneralizedAlpha, Midpoint
+from dolfin_sand.transient.stepper import SequentialStepper
 
 adopt_command_line()
 
 __version__ = "0.1.0"
 __all__ = [
     "LPS",
+    "BackwardEuler",
     "ControlProblem",
     "ConvergenceError",
     "DirichletControl",
+    "Dt",
+    "GeneralizedAlpha",
+    "Midpoint",
     "ProblemError",
     "Result",
     "SandWarning",
+    "SequentialStepper",
+    "TaylorTest",
+    "TransientControlProblem",
+    "TransientResult",
     "animate",
     "plot",
     "plot_history",

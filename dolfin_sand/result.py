@@ -103,3 +103,23 @@ class TransientResult(Result):
     control_times: npt.NDArray[np.float64] = field(repr=False)
     controls: list[Any] = field(repr=False)
     adjoints: list[Any] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class TaylorTest:
+    """How well j(u + h d) follows its expansion; bounds and the L¹ term play no part.
+
+    Attributes:
+        steps: The values of h, from large to small.
+        remainders: A line each for the expansions of order 0, 1 and 2.
+        rates: The order in h of each line, from its last two entries above rounding: 1, 2 and 3
+            for correct derivatives, and infinite where the expansion is exact.
+        slope: j′(u) d.
+        curvature: j″(u)(d, d).
+    """
+
+    steps: npt.NDArray[np.floating]
+    remainders: npt.NDArray[np.floating] = field(repr=False)
+    rates: tuple[float, float, float]
+    slope: float
+    curvature: float

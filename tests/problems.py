@@ -327,3 +327,37 @@ def assert_matches_direct(case, preconditioner="iterative", **options):
 def owned(function):
     V = function.function_space
     return function.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
+
+
+def bubble_target(x):
+    return 16 * x[0] * (1 - x[0]) * x[1] * (1 - x[1])
+
+
+def bubble(n, beta, control=None, cubic=0.0, comm=WORLD, **keywords):
+    """−Δy + cubic · y³ = u with y = 0 on the boundary; ``control`` is an element."""
+    V = fem.functionspace(unit_mesh(n, comm=comm), ("Lagrange", 1))
+    y, v = fem.Function(V), ufl.TestFunction(V)
+    u = fem.Function(V if control is None else fem.functionspace(V.mesh, control))
+    target, beta = interpolated(V, bubble_target), fem.Constant(V.mesh, beta)
+    F = inner(grad(y), grad(v)) * dx - u * v * dx
+    if cubic:
+        F += fem.Constant(V.mesh, cubic) * y**3 * v * dx
+    keywords["bcs"] = [dirichlet(V)]
+    return Case(tracking(y, target, u, beta), F, y, u, keywords, beta, target)
+
+
+def rees_stoll_wathen(n, beta=1e-2, cell="quadrilateral"):
+    case = corner(n, beta, cell)
+    V = case.u.function_space
+    dim = V.mesh.topology.dim
+    case.target.interpolate(lambda x: -x[0] * np.exp(-((x[:dim] - 0.5) ** 2).sum(axis=0)))
+    case.keywords["control_bounds"] = (
+        interpolated(V, lambda x: np.where(x[0] < 0.5 - 1e-12, -0.35, -0.4)),
+        interpolated(V, lambda x: -0.1 * np.exp(-(x**2).sum(axis=0))),
+    )
+    return case
+
+
+def bounded(case, **keywords):
+    case.keywords |= keywords
+    return case

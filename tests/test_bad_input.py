@@ -50,8 +50,6 @@ def test_wrong_statements():
     refused(case, "2 states but 1 residual", y=[y, fem.Function(V)])
     refused(case, "foreign space", keywords={"bcs": [dirichlet(V.clone())]})
     refused(case, "bcs must hold", keywords={"bcs": [0.0]})
-    refused(case, "nonlinear", F=case.F + y**3 * v * dx)
-    refused(case, "not quadratic", J=case.J + abs(u) * dx)
 
 
 @parallel

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import ufl
 from ufl import classes
@@ -60,25 +61,30 @@ def form_degree_in(form: ufl.Form, unknowns: Sequence[ufl.Coefficient]) -> float
 def at_zero(form: ufl.Form, unknowns: Sequence[ufl.Coefficient]) -> ufl.Form:
     """The form with ``unknowns`` set to zero, and the terms that then vanish left out."""
 
-    def substitute(integrand: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        new: dict[ufl.core.expr.Expr, ufl.core.expr.Expr] = {}
-        for node in unique_post_traversal(integrand):
-            operands = [new[operand] for operand in node.ufl_operands]
-            # ufl.replace fails on the gradient of a zero, which has no domain.
-            vanishes = isinstance(node, (*_DERIVATIVES, classes.Restricted, classes.Variable))
-            if any(node is unknown for unknown in unknowns) or (
-                vanishes and isinstance(operands[0], classes.Zero)
-            ):
-                new[node] = classes.Zero(
-                    node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions
-                )
-            elif all(a is b for a, b in zip(operands, node.ufl_operands, strict=True)):
-                new[node] = node
-            else:
-                new[node] = node._ufl_expr_reconstruct_(*operands)
-        return new[integrand]
+    return map_integrands(partial(at_origin, unknowns=unknowns), expand_derivatives(form))
 
-    return map_integrands(substitute, expand_derivatives(form))
+
+def at_origin(
+    expression: ufl.core.expr.Expr, unknowns: Sequence[ufl.Coefficient]
+) -> ufl.core.expr.Expr:
+    """The expression with ``unknowns`` set to zero."""
+    expression = expand_derivatives(expression)
+    new: dict[ufl.core.expr.Expr, ufl.core.expr.Expr] = {}
+    for node in unique_post_traversal(expression):
+        operands = [new[operand] for operand in node.ufl_operands]
+        # ufl.replace fails on the gradient of a zero, which has no domain.
+        vanishes = isinstance(node, (*_DERIVATIVES, classes.Restricted, classes.Variable))
+        if any(node is unknown for unknown in unknowns) or (
+            vanishes and isinstance(operands[0], classes.Zero)
+        ):
+            new[node] = classes.Zero(
+                node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions
+            )
+        elif all(a is b for a, b in zip(operands, node.ufl_operands, strict=True)):
+            new[node] = node
+        else:
+            new[node] = node._ufl_expr_reconstruct_(*operands)
+    return new[expression]
 
 
 def is_mass_like(form: ufl.Form) -> bool:

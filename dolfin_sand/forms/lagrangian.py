@@ -1,52 +1,58 @@
-"""Derivatives of the Lagrangian L = J + F(y, u; p), one form for each pair of Functions."""
+"""Derivatives of the Lagrangian L = J + F(y, u; p), one form for each pair of Functions.
+
+Blocks are named by letter and slot. Slot 0 holds the states and, in time, slots 1 and 2 hold their
+first and second derivatives: ``W01`` is the second derivative by the state and by its rate.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import ufl
-from ufl.algorithms import expand_derivatives
-
-from dolfin_sand.forms.expressions import at_zero
-from dolfin_sand.forms.statement import Statement
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
 type FormGrid = list[list[ufl.Form]]
+type Group = Sequence[ufl.Coefficient]
 
 
-@dataclass(frozen=True)
-class Derivatives:
-    """The KKT system of a linear-quadratic problem. A block that vanishes is an empty form.
-
-    Attributes:
-        blocks: W = L_yy, C = L_yu, R = L_uu, A = F_y and B = F_u, by name.
-        gradient: L_y, L_u and L_p at y = u = p = 0.
-    """
-
-    blocks: dict[str, FormGrid]
-    gradient: tuple[list[ufl.Form], list[ufl.Form], list[ufl.Form]]
+def gradient(functional: ufl.Form, functions: Group) -> list[ufl.Form]:
+    """The derivative by each Function."""
+    return [derivative(functional, f, ufl.TestFunction) for f in functions]
 
 
-def differentiate(statement: Statement) -> Derivatives:
-    """Derive the KKT system. F is linear, so only J contributes second derivatives."""
-    states, controls, residuals = statement.states, statement.controls, statement.residuals
-    by_state = [derivative(statement.objective, y, ufl.TestFunction) for y in states]
-    by_control = [derivative(statement.objective, u, ufl.TestFunction) for u in controls]
-
-    def at_origin(forms: list[ufl.Form]) -> list[ufl.Form]:
-        return [at_zero(form, statement.unknowns) for form in forms]
-
-    return Derivatives(
-        blocks={
-            "W": jacobian(by_state, states),
-            "C": jacobian(by_state, controls),
-            "R": jacobian(by_control, controls),
-            "A": jacobian(residuals, states),
-            "B": jacobian(residuals, controls),
+def hessian(functional: ufl.Form, slots: Sequence[Group], controls: Group) -> dict[str, FormGrid]:
+    """The upper triangle: ``W<a><b>`` by two slots, ``R`` by the controls, ``C<a>`` by both."""
+    by_slot = [gradient(functional, slot) for slot in slots]
+    count = len(slots)
+    return {
+        **{
+            f"W{a}{b}": jacobian(by_slot[a], slots[b])
+            for a in range(count)
+            for b in range(a, count)
         },
-        gradient=(at_origin(by_state), at_origin(by_control), at_origin(residuals)),
-    )
+        "R": jacobian(gradient(functional, controls), controls),
+        **{f"C{a}": jacobian(by_slot[a], controls) for a in range(count)},
+    }
 
 
-def jacobian(forms: Sequence[ufl.Form], functions: Sequence[ufl.Coefficient]) -> FormGrid:
+def linearization(
+    residuals: Sequence[ufl.Form], slots: Sequence[Group], controls: Group
+) -> dict[str, FormGrid]:
+    """The derivatives of F: ``B`` by the controls, ``A<a>`` by a slot."""
+    by_slot = {f"A{a}": jacobian(residuals, slot) for a, slot in enumerate(slots)}
+    return {"B": jacobian(residuals, controls), **by_slot}
+
+
+def paired(residuals: Sequence[ufl.Form], adjoints: Group) -> ufl.Form:
+    """The functional F(y, u; p)."""
+    terms = [
+        ufl.replace(form, {form.arguments()[0]: adjoint})
+        for form, adjoint in zip(residuals, adjoints, strict=True)
+    ]
+    return ufl.Form([integral for term in terms for integral in term.integrals()])
+
+
+def jacobian(forms: Sequence[ufl.Form], functions: Group) -> FormGrid:
     """The derivative of each linear form by each Function."""
     return [[derivative(form, f, ufl.TrialFunction) for f in functions] for form in forms]
 
@@ -57,3 +63,32 @@ def derivative(form: ufl.Form, function: ufl.Coefficient, argument: Callable) ->
         return ufl.Form([])
     direction = argument(function.ufl_function_space())
     return expand_derivatives(ufl.derivative(form, function, direction))
+
+
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """The form with the quadrature degrees that it would be compiled with written into it.
+
+    Its derivatives would otherwise each get a rule of their own, and not be exact.
+    """
+
+    def region(integral: ufl.Integral) -> tuple:
+        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
+
+    def is_open(integral: ufl.Integral) -> bool:
+        metadata = integral.metadata()
+        return metadata.get("quadrature_degree", -1) < 0 and "quadrature_rule" not in metadata
+
+    degrees: dict[tuple, int] = {}
+    for integral in filter(is_open, form.integrals()):
+        integrand = expand_derivatives(apply_algebra_lowering(integral.integrand()))
+        degree = estimate_total_polynomial_degree(integrand)
+        degree += compute_integrand_scaling_factor(integral)[1]
+        degrees[region(integral)] = max(degree, degrees.get(region(integral), 0))
+    return ufl.Form(
+        [
+            i.reconstruct(metadata={**i.metadata(), "quadrature_degree": degrees[region(i)]})
+            if is_open(i)
+            else i
+            for i in form.integrals()
+        ]
+    )

@@ -1,8 +1,8 @@
 """The user's statement of a problem, checked and brought to one shape."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -11,21 +11,43 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.forms.expressions import form_degree_in
+from dolfin_sand.forms.lagrangian import with_fixed_quadrature
+from dolfin_sand.forms.time import TimeDerivative, time_derivatives
 
 
 @dataclass(frozen=True)
 class Statement:
-    """Minimise ``objective`` subject to ``residuals[i] = 0``, tested in ``states[i]``'s space."""
+    """Minimise ``objective`` subject to ``residuals[i] = 0``, tested in ``states[i]``'s space.
+
+    Attributes:
+        derivatives: In time, the Functions that stand for the states' first and second derivatives.
+    """
 
     objective: ufl.Form
     residuals: list[ufl.Form]
     states: list[fem.Function]
     controls: list[fem.Function]
+    derivatives: Sequence[list[fem.Function]] = ()
 
     @property
     def unknowns(self) -> list[fem.Function]:
-        """States, then controls."""
-        return [*self.states, *self.controls]
+        """States, controls and time derivatives."""
+        return [*self.states, *self.controls, *(f for slot in self.derivatives for f in slot)]
+
+    @property
+    def nonlinear(self) -> bool:
+        """Whether the residual is not affine, or the objective not quadratic."""
+        degrees = [form_degree_in(form, self.unknowns) for form in self.forms]
+        return degrees[0] > 2 or max(degrees[1:], default=0) > 1
+
+    def without_objective(self) -> Self:
+        """The same equations."""
+        return replace(self, objective=ufl.Form([]))
+
+    def with_fixed_quadrature(self) -> Self:
+        """The same statement, with forms whose derivatives are exact."""
+        objective, *residuals = map(with_fixed_quadrature, self.forms)
+        return replace(self, objective=objective, residuals=residuals)
 
     @property
     def forms(self) -> list[ufl.Form]:
@@ -70,7 +92,11 @@ def check_dependence(statement: Statement, boundary_controls: Sequence[fem.Funct
     in_residual = [c for form in statement.residuals for c in form.coefficients()]
     acting = {id(c) for c in (*in_residual, *boundary_controls)}
     in_objective = {id(c) for c in statement.objective.coefficients()}
-    for function in statement.unknowns:
+    for slot in statement.derivatives:
+        acting |= {
+            id(y) for y, rate in zip(statement.states, slot, strict=True) if id(rate) in acting
+        }
+    for function in (*statement.states, *statement.controls):
         if id(function) not in acting:
             where = (
                 "in the objective but not in the residual"
@@ -83,18 +109,39 @@ def check_dependence(statement: Statement, boundary_controls: Sequence[fem.Funct
             )
 
 
-def require_linear_quadratic(statement: Statement) -> None:
-    """Refuse a nonlinear residual or an objective that is not quadratic."""
-    if any(form_degree_in(form, statement.unknowns) > 1 for form in statement.residuals):
-        cause = "The residual is nonlinear"
-    elif form_degree_in(statement.objective, statement.unknowns) > 2:
-        cause = "The objective is not quadratic"
-    else:
-        return
-    raise ProblemError(
-        f"{cause} in the state and control. This release solves linear-quadratic problems only: "
-        "linearise about a separate Function that holds a fixed value."
-    )
+def refuse_time(statement: Statement) -> None:
+    """A stationary problem has no use for `Dt`."""
+    if any(map(time_derivatives, statement.forms)):
+        raise ProblemError(
+            "The forms hold Dt, but ControlProblem is stationary. Use TransientControlProblem or "
+            "SequentialStepper."
+        )
+
+
+def substitute_time(statements: Sequence[Statement]) -> list[Statement]:
+    """Statements of the same unknowns, with shared Functions in place of `Dt`."""
+    states = statements[0].states
+    found = [
+        d for statement in statements for form in statement.forms for d in time_derivatives(form)
+    ]
+    order = max((derivative.order for derivative in found), default=0)
+    slots = [[fem.Function(y.function_space) for y in states] for _ in range(order)]
+    places = {id(y): i for i, y in enumerate(states)}
+    for derivative in found:
+        if id(derivative.of) not in places:
+            raise ProblemError(
+                f"Dt is applied to {statements[0].describe(derivative.of)}, which is not a state. "
+                "Give the rate of data as a Function of its own; to use the rate of a control, "
+                "make the control a state that a new control drives."
+            )
+    mapping = {d: slots[d.order - 1][places[id(d.of)]] for d in found}
+    substituted = []
+    for statement in statements:
+        objective, *residuals = (
+            form if form.empty() else ufl.replace(form, mapping) for form in statement.forms
+        )
+        substituted.append(Statement(objective, residuals, states, statement.controls, slots))
+    return substituted
 
 
 def _capital(text: str) -> str:
@@ -182,6 +229,8 @@ def _check_aliases(statement: Statement) -> None:
     """UFL takes ``w.sub(0)`` for data, although it changes with ``w``."""
     for form in statement.forms:
         for coefficient in form.coefficients():
+            if isinstance(coefficient, TimeDerivative):
+                continue
             if not isinstance(coefficient, fem.Function):
                 raise ProblemError("The forms hold a ufl.Coefficient; use fem.Function instead.")
             for unknown in statement.unknowns:

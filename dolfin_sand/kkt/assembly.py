@@ -66,6 +66,7 @@ class DataWatch:
         self._comm = comm
         self._arrays = [c.value for form in forms for c in form.constants()]
         self._arrays += [f.x.array for form in forms for f in form.coefficients()]
+        self._functions = {id(f) for form in forms for f in form.coefficients()}
         domains = {domain: None for form in forms for domain in form.ufl_domains()}
         self._arrays += [domain.ufl_cargo().geometry.x for domain in domains]
         self._checksums: list[int] | None = None
@@ -75,6 +76,10 @@ class DataWatch:
         previous = self._checksums
         self._checksums = [zlib.crc32(np.ascontiguousarray(array).data) for array in self._arrays]
         return anywhere(self._comm, previous != self._checksums)
+
+    def sees(self, functions: Sequence[fem.Function]) -> bool:
+        """Whether the forms hold one of these."""
+        return any(id(function) in self._functions for function in functions)
 
     def forget(self) -> None:
         """Make the next call of `changed` true."""
@@ -114,7 +119,7 @@ class FormVector:
 
     def __init__(self, forms: Sequence[ufl.Form], layout: Layout, compiler: Compiler) -> None:
         self._spaces = [f.function_space for f in layout.functions]
-        self._forms = [compiler(form) for form in forms]
+        self._forms = [compiler(form) for form in forms] or [[] for _ in self._spaces]
 
     def assemble(self) -> Array:
         """The owned entries. Collective."""

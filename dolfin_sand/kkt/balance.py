@@ -40,7 +40,12 @@ def balance(comm: MPI.Comm, space: Space, free: Mask, A: Block, w: Array, n: Arr
     squares = A.squared() if len(space.fields) > 1 else None
     weight = space.spread(_weights(comm, space, w, n, np.abs(a), squares))
     energy = w + weight * np.abs(a) + weight**2 * n
-    state, adjoint = inverse_root(energy), weight * inverse_root(energy)
+    # Where only one of W and N is present, the other row has nothing but A to weigh it by.
+    coupling = weight * np.abs(a)
+    shares = [coupling**2 * inverse_root(other + coupling) ** 2 for other in (weight**2 * n, w)]
+    rows = [4 * (own + share) for own, share in zip((w, weight**2 * n), shares, strict=True)]
+    state, adjoint = (inverse_root(np.where(a != 0, np.minimum(energy, r), energy)) for r in rows)
+    adjoint = weight * adjoint
     orientation = a
     if squares is not None and any(constraints):
         constrained = space.spread([float(c) for c in constraints]) > 0

@@ -51,7 +51,7 @@ class Block:
 
     def __matmul__(self, x: Array) -> Array:
         x = x if self.right is None else self.right * x
-        product = linalg.multiply(self.stored, x, transpose=self.transposed)
+        product = self._product(x)
         return product * (self.factor if self.left is None else self.factor * self.left)
 
     def diagonal(self) -> Array:
@@ -61,8 +61,12 @@ class Block:
 
     def squared(self) -> "Block":
         """A new block with every entry squared."""
+        return self.squared_from(linalg.map_entries(self.stored, np.square))
+
+    def squared_from(self, squares: PETSc.Mat) -> "Block":
+        """The same, given the squares of the stored entries."""
         return Block(
-            linalg.map_entries(self.stored, np.square),
+            squares,
             self.factor**2,
             _times(self.left, self.left),
             _times(self.right, self.right),
@@ -75,8 +79,24 @@ class Block:
         linalg.scale(matrix, self.left, self.right)
         matrix.scale(self.factor)
         if diagonal is not None:
-            linalg.add_diagonal(matrix, diagonal)
+            linalg.add_diagonal(matrix, diagonal, present=self.pattern is not None)
         return matrix
+
+    def plus(self, other: "Block") -> "Block":
+        """A new block that holds the sum."""
+        pattern = self.pattern if self.pattern == other.pattern else None
+        pattern = None if self.transposed or other.transposed else pattern
+        matrix = self.assemble()
+        linalg.add(matrix, other.assemble(), alike=pattern is not None)
+        return Block(matrix, pattern=pattern)
+
+    def times(self, other: "Block") -> "Block":
+        """A new block that holds the product."""
+        return Block(self.assemble().matMult(other.assemble()))
+
+    def plus_diagonal(self, diagonal: Array) -> "Block":
+        """A new block with ``diagonal`` added."""
+        return Block(self.assemble(diagonal), pattern=self.pattern)
 
     def view(self, diagonal: Array | None = None) -> PETSc.Mat:
         """A PETSc matrix that applies the block, plus ``diagonal``, without copying it."""
@@ -84,6 +104,9 @@ class Block:
         matrix = PETSc.Mat().createPython(self.sizes, context, self.stored.comm)
         matrix.setUp()
         return matrix
+
+    def _product(self, x: Array) -> Array:
+        return linalg.multiply(self.stored, x, transpose=self.transposed)
 
 
 class BlockView:

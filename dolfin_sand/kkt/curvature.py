@@ -37,11 +37,11 @@ def inspect_curvature(W: Term, R: Term, C: Block | None, free_control: Mask) -> 
     """Classify the Hessian. Collective."""
     comm = R.block.stored.comm.tompi4py()
     w, r = W.block.diagonal(), R.block.diagonal()
-    if anywhere(comm, w < 0):
+    if anywhere(comm, w < 0) or anywhere(comm, r < 0):
         return Curvature.INDEFINITE
     # The diagonal of a scalar mass matrix shows the sign of its coefficient.
     plain = C is None and all(term.scalar and term.mass_like for term in (W, R))
-    if not plain and _smallest_eigenvalue(W.block, R.block, C) < -1e-8:
+    if not plain and smallest_eigenvalue(W.block, R.block, C) < -1e-8:
         return Curvature.INDEFINITE
     if C is not None or not everywhere(comm, r[free_control] > 0):
         return Curvature.NONNEGATIVE
@@ -52,8 +52,23 @@ def inspect_curvature(W: Term, R: Term, C: Block | None, free_control: Mask) -> 
     return Curvature.POSITIVE if definite else Curvature.NONNEGATIVE
 
 
-def _smallest_eigenvalue(W: Block, R: Block, C: Block | None) -> float:
-    state, control = inverse_root(W.diagonal()), inverse_root(R.diagonal())
+def magnitudes(W: Block, R: Block, C: Block | None) -> tuple[Array, Array]:
+    """Positive diagonals of the size of the Hessian's rows, and zero where it has none."""
+    w, r = (
+        np.sqrt(W.squared() @ np.ones(W.sizes[1][0])),
+        np.sqrt(R.squared() @ np.ones(R.sizes[1][0])),
+    )
+    if C is not None:
+        squares = C.squared()
+        w = w + squares @ (inverse_root(r) ** 2 * (r > 0))
+        r = r + (r == 0) * (squares.T @ inverse_root(w) ** 2)
+        w = w + (w == 0) * (squares @ inverse_root(r) ** 2)
+    return w, r
+
+
+def smallest_eigenvalue(W: Block, R: Block, C: Block | None) -> float:
+    """An estimate for the Hessian, relative to its `magnitudes`. Collective."""
+    state, control = map(inverse_root, magnitudes(W, R, C))
 
     def apply(x: Array) -> Array:
         y, u = state * x[: len(state)], control * x[len(state) :]

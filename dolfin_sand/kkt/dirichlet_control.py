@@ -1,13 +1,7 @@
-"""Controls that set the state's boundary values.
-
-They are removed by the substitution y = y₀ + T u + t, with y₀ zero on the controlled dofs. What
-remains is an ordinary KKT system with a mixed block C, and the same state operator.
-"""
+"""Controls that set the state's boundary values."""
 
 from collections.abc import Sequence
 from typing import Any
-
-from petsc4py import PETSc
 
 import basix
 import numpy as np
@@ -51,9 +45,10 @@ class DirichletControl:
         self.facets = np.unique(np.asarray(facets, dtype=np.int32))
 
 
-def controls_in(conditions: Sequence[DirichletControl]) -> list[fem.Function]:
-    """The Functions that the conditions' values use."""
-    return [f for condition in conditions for f in extract_coefficients(condition.value)]
+def controls_in(bcs: Sequence[Any]) -> list[fem.Function]:
+    """The Functions that the values of the DirichletControls use."""
+    values = [bc.value for bc in bcs if isinstance(bc, DirichletControl)]
+    return [function for value in values for function in extract_coefficients(value)]
 
 
 class _Trace:
@@ -140,24 +135,6 @@ class BoundarySubstitution:
         for trace, kept in self._traces:
             offset[trace.indices] += trace.offset.assemble() * trace.inverse_weights(kept)
         return offset
-
-    def substitute(self, blocks: dict[str, Block]) -> dict[str, Block]:
-        """The blocks for (y₀, u): B + A T, C + W T and R + Tᵀ C + Cᵀ T + Tᵀ W T. Collective."""
-        T = self.T.stored
-
-        def times_T(name: str) -> PETSc.Mat:
-            product = blocks[name].stored.matMult(T)
-            product.scale(blocks[name].factor)
-            return product
-
-        B, C, R = (blocks[name].assemble() for name in "BCR")
-        linalg.add(B, times_T("A"))
-        linalg.add(R, C.transposeMatMult(T))
-        WT = times_T("W")
-        observation = Block(T.transposeMatMult(WT))
-        linalg.add(C, WT)
-        linalg.add(R, T.transposeMatMult(C))
-        return {**blocks, "B": Block(B), "C": Block(C), "R": Block(R), "TWT": observation}
 
 
 def _check_value(condition: DirichletControl, states: Layout, controls: Layout) -> None:

@@ -1,222 +1,191 @@
-"""From a statement to its KKT system, and from solutions back to the user's Functions."""
+"""From a source to KKT systems on the free entries, and from their solutions back."""
 
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from dolfinx import fem
 
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.forms.expressions import is_mass_like
-from dolfin_sand.forms.lagrangian import differentiate
-from dolfin_sand.forms.statement import Statement, check_dependence, require_linear_quadratic
-from dolfin_sand.kkt.assembly import Compiler, FormMatrix, FormVector, assemble_scalar
 from dolfin_sand.kkt.block import Block
-from dolfin_sand.kkt.curvature import Term, inspect_curvature
-from dolfin_sand.kkt.dirichlet import DirichletData
-from dolfin_sand.kkt.dirichlet_control import BoundarySubstitution, DirichletControl, controls_in
-from dolfin_sand.kkt.layout import Layout
-from dolfin_sand.kkt.lps import LPS, Stabilization
-from dolfin_sand.kkt.regions import check_regions
-from dolfin_sand.kkt.store import BlockStore
+from dolfin_sand.kkt.constraints import Constraints, StateBounds
+from dolfin_sand.kkt.curvature import Curvature, Term, inspect_curvature
+from dolfin_sand.kkt.source import Data, RawBlocks, Source
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.parallel import Array, Mask, anywhere, everywhere
 
 
 class Discretization:
-    """The compiled forms of a linear-quadratic problem. Every method is collective.
+    """A `Model` for the optimizers. Call `begin` before each solve. Every method is collective.
 
-    Vectors hold the free entries only: the state is the vector's plus the Dirichlet data.
+    Vectors hold the free entries only. The state is the vector's plus the boundary values; where
+    controls set these, y = y₀ + T u + t leaves an ordinary KKT system with a mixed block C.
     """
 
-    def __init__(
-        self, statement: Statement, bcs: Sequence[Any], lps: LPS | None, compiler: Compiler
-    ) -> None:
-        controlled = [bc for bc in bcs if isinstance(bc, DirichletControl)]
-        check_dependence(statement, controls_in(controlled))
-        require_linear_quadratic(statement)
-        check_regions(statement, compiler.entity_maps)
-        self._statement = statement
-        self.comm = statement.states[0].function_space.mesh.comm
-        states = self._states = Layout(self.comm, statement.states)
-        controls = self._controls = Layout(self.comm, statement.controls)
+    constraints: Constraints
+    _data: Data
+    _idle: Array
 
-        self._dirichlet = DirichletData([bc for bc in bcs if bc not in controlled], states)
-        self._free = ~self._dirichlet.fixed
-        self._boundary = None
-        if controlled:
-            self._boundary = BoundarySubstitution(
-                controlled, states, controls, ~self._free, compiler
-            )
-            self._free &= ~self._boundary.fixed
-        self._lps = (
-            None if lps is None else Stabilization(lps, states, statement.unknowns, compiler)
-        )
+    def __init__(self, source: Source) -> None:
+        self.source, self.comm, self.nonlinear = source, source.comm, source.nonlinear
+        self._last: tuple[RawBlocks, Block | None, KKTSystem] | None = None
+        self._memory: dict[object, object] = {}
+        self._touched: Mask = np.ones(source.control.size, dtype=bool)
+        self._settled = False
+        self._stored: tuple[Array, Array, Array] | None = None
 
-        derivatives = differentiate(statement)
-        forms = {
-            name: FormMatrix(
-                grid,
-                controls if name == "R" else states,
-                states if name in "WA" else controls,
-                compiler,
-            )
-            for name, grid in derivatives.blocks.items()
-        }
-        self._forms, self._store = forms, BlockStore(forms)
-        self._coupled_objective = not forms["C"].empty
-        self._mass_like = {
-            name: all(is_mass_like(form) for row in derivatives.blocks[name] for form in row)
-            for name in "WR"
-        }
-        self._gradient = [
-            FormVector(part, layout, compiler)
-            for part, layout in zip(derivatives.gradient, (states, controls, states), strict=True)
-        ]
-        self._objective = compiler(statement.objective)
-        self._system: KKTSystem | None = None
-        self._blocks: dict[str, Block] = {}
-        self._stabilized: tuple[Block, Block] | None = None
-        self._boundary_values: Array = np.zeros(states.size)
-        self._stored: KKTVector | None = None
-
-    def system(self) -> KKTSystem:
-        """The KKT system for the current data: the same object for as long as it holds."""
-        self._require_finite_data()
-        previous, self._system = self._system, None
-        changes = [
-            self._store.refresh(),
-            self._boundary is not None and self._boundary.refresh(),
-            self._lps is not None and self._restabilize(self._lps),
-        ]
-        self._system = self._build_system() if any(changes) or previous is None else previous
-        return self._system
-
-    def rhs(self, system: KKTSystem) -> KKTVector:
-        """The right-hand side for the current data: −∇L where all free entries are zero."""
-        lift = self._dirichlet.values()
-        if self._boundary is not None:
-            lift += self._boundary.offset()
-        self._boundary_values = lift
-        state, control, adjoint = (part.assemble() for part in self._gradient)
-        for name, parts in (("objective", (state, control)), ("residual", (adjoint, lift))):
-            if not everywhere(self.comm, [np.isfinite(part).all() for part in parts]):
-                raise ProblemError(
-                    f"The data of the {name} evaluate to NaN or infinity. Look for a division by "
-                    "zero, or a root or logarithm of a negative number."
-                )
-        state += self._blocks["W"] @ lift
-        control += self._blocks["C"].T @ lift
-        adjoint += self._blocks["A"] @ lift
-        if self._boundary is not None:
-            control += self._boundary.T.T @ state
-        if anywhere(self.comm, control[~system.free_control]):
-            raise ProblemError(
-                "The objective is unbounded below: it is linear in control dofs that affect "
-                "nothing else. Add a regularisation that covers them."
-            )
-        return KKTVector(-state * self._free, -control, -adjoint * self._free)
-
-    def guess(self, system: KKTSystem) -> KKTVector:
-        """The Functions' values, with the last adjoint if they still hold the last solution."""
-        state, control = self._states.read(), self._controls.read()
+    def begin(self, *, bounded: bool = True) -> KKTVector:
+        """Read the current data, and return the initial guess."""
+        source = self.source
+        data = self._data = source.begin()
+        state, control = source.guess()
         adjoint = np.zeros_like(state)
         if self._stored is not None:
-            last = self._stored
-            if everywhere(
-                self.comm, [(state == last.state).all(), (control == last.control).all()]
+            same = [
+                np.array_equal(*pair) for pair in zip((state, control), self._stored, strict=False)
+            ]
+            adjoint = self._stored[2] if everywhere(self.comm, same) else adjoint
+        self._idle, self._touched = control, np.ones(len(control), dtype=bool)
+        box = data.control
+        if bounded:
+            self.constraints = Constraints(box, self._state_bounds())
+        else:
+            free = box and replace(box.on(np.zeros(len(control), bool)), sparsity=box.sparsity)
+            self.constraints = Constraints(free, None)
+        x = KKTVector(state * source.free, control, adjoint)
+        if self.nonlinear:
+            x = x._replace(control=self.constraints.clip(control))
+            if not np.isfinite(self.objective(x)) or not everywhere(
+                self.comm, np.isfinite(self.residual(x))
             ):
-                adjoint = last.adjoint
-        return KKTVector(state * self._free, control * system.free_control, adjoint)
-
-    def evaluate(self, system: KKTSystem, x: KKTVector) -> float:
-        """Store an iterate in the user's Functions, and return the objective."""
-        control = np.where(system.free_control, x.control, self._controls.read())
-        state = x.state + self._boundary_values
-        if self._boundary is not None:
-            state += self._boundary.T @ control
-        self._states.write(state)
-        self._controls.write(control)
-        self._stored = KKTVector(state, control, x.adjoint)
-        return assemble_scalar(self.comm, self._objective)
-
-    def adjoints(self, x: KKTVector) -> list[fem.Function]:
-        """New Functions that hold the adjoint of each state."""
-        functions = [fem.Function(y.function_space, name="adjoint") for y in self._states.functions]
-        self._states.write(x.adjoint, functions)
-        return functions
-
-    def _require_finite_data(self) -> None:
-        for form in self._statement.forms:
-            for constant in form.constants():
-                if not everywhere(self.comm, np.isfinite(constant.value)):
-                    raise ProblemError("A Constant in the forms is NaN or infinite. Set its value.")
-        functions = [f for form in self._statement.forms for f in form.coefficients()]
-        for function in {id(f): f for f in (*functions, *self._statement.unknowns)}.values():
-            if not everywhere(self.comm, np.isfinite(function.x.array)):
                 raise ProblemError(
-                    f"There is NaN or infinity in {self._statement.describe(function)}. Give it "
-                    "finite values; states and controls are the initial guess, and may be zero."
+                    "The forms evaluate to NaN or infinity at the initial guess. Start the state "
+                    "and the control from values where every root, logarithm and quotient exists."
                 )
+        self._settled = False
+        self._touched, self._settled = self.system(x).free_control, True
+        self._idle = self.constraints.clip(control)
+        if self.constraints.control is not None:
+            self.constraints = replace(
+                self.constraints, control=self.constraints.control.on(self._touched)
+            )
+        return x._replace(control=x.control * self._touched)
 
-    def _restabilize(self, lps: Stabilization) -> bool:
-        plain = self._store.blocks["A"]
-        if not lps.watch.changed() and self._stabilized and self._stabilized[0] is plain:
-            return False
-        self._stabilized = None
-        self._stabilized = (plain, lps.add_to(plain))
-        return True
+    def system(self, x: KKTVector, exact: bool = False) -> KKTSystem:
+        """The KKT system at x: the same object for as long as it holds.
 
-    def _build_system(self) -> KKTSystem:
-        blocks = dict(self._store.blocks)
-        if self._stabilized is not None:
-            blocks["A"] = self._stabilized[1]
-        self._blocks = blocks
-        if anywhere(self.comm, blocks["R"].diagonal() < 0):
+        Unless ``exact``, the Hessian lacks the second derivatives of the residual.
+        """
+        raw, T = self.source.blocks(self.point(x), exact), self._data.lift.T
+        if exact:
+            return self._build(raw, T, self._touched)
+        if self._last is None or self._last[0] is not raw or self._last[1] is not T:
+            if not self.nonlinear:
+                self.forget()
+            self._last = None
+            self._last = raw, T, self._build(raw, T, self._touched if self._settled else None)
+        return self._last[2]
+
+    def forget(self) -> None:
+        """Drop what the solvers have kept."""
+        self._memory.clear()
+
+    def objective(self, x: KKTVector) -> float:
+        """J."""
+        return self.source.objective(self.point(x))
+
+    def gradient(self, x: KKTVector) -> tuple[Array, Array]:
+        """J_y and J_u."""
+        state, control = self.source.gradient(self.point(x))
+        if self._data.lift.T is not None:
+            control = control + self._data.lift.T.T @ state
+        return np.where(self.source.free, state, 0.0), control
+
+    def residual(self, x: KKTVector) -> Array:
+        """F."""
+        return np.where(self.source.free, self.source.residual(self.point(x)), 0.0)
+
+    def point(self, x: KKTVector) -> KKTVector:
+        """The iterate with its boundary values, and with the controls that have no effect."""
+        control = np.where(self._touched, x.control, self._idle)
+        values, T = self._data.lift
+        state = x.state + values
+        return KKTVector(state if T is None else state + T @ control, control, x.adjoint)
+
+    def store(self, x: KKTVector) -> None:
+        """Leave an iterate in the user's Functions, and keep its adjoint for the next guess."""
+        self.source.store(self.point(x))
+        self._stored = (*self.source.guess(), x.adjoint)
+
+    def _state_bounds(self) -> StateBounds | None:
+        (values, T), _, box, reading, offset = self._data
+        if box is None:
+            return None
+        if reading is not None:
+            values, T = reading @ values, T and reading.times(T)
+        return StateBounds(box, self.source.free, reading, T, values + offset)
+
+    def _build(self, raw: RawBlocks, T: Block | None, touched: Mask | None) -> KKTSystem:
+        source = self.source
+        if not self.nonlinear and anywhere(self.comm, raw.R.diagonal() < 0):
             raise ProblemError(
                 "The regularisation is negative: the objective curves downwards in the control. "
                 "Give the control's term a positive weight."
             )
-        if self._boundary is not None:
-            blocks = self._boundary.substitute(blocks)
-        free = self._free.astype(float)
-        touched = self._touched_controls(blocks)
-        return KKTSystem(
+        R, B, C, observation = raw.R, raw.B, raw.C, None
+        if T is not None:
+            WT = raw.W.times(T)
+            observation = T.T.times(WT)
+            R, B = R.plus(observation), B.plus(raw.A.times(T))
+            if C is not None:
+                R = R.plus(T.T.times(C)).plus(C.T.times(T))
+            C = WT if C is None else C.plus(WT)
+        if touched is None:
+            touched = self._touched_controls(R, B, C)
+        free = source.free.astype(float)
+        system = KKTSystem(
             comm=self.comm,
-            state=self._states.space,
-            control=self._controls.space,
-            free_state=self._free,
+            state=source.state,
+            control=source.control,
+            free_state=source.free,
             free_control=touched,
-            W=blocks["W"].scaled(free, free),
-            R=blocks["R"],
-            A=blocks["A"].scaled(free, free),
-            B=blocks["B"].scaled(free),
-            C=blocks["C"].scaled(free) if self._coupled_objective or self._boundary else None,
-            mass_observation=self._mass_like["W"],
-            mass_regularization=self._mass_like["R"],
-            forms=self._forms if self._lps is None and self._boundary is None else None,
-            boundary_observation=blocks.get("TWT"),
-            curvature=inspect_curvature(
-                Term(self._blocks["W"], self._states.space, self._mass_like["W"]),
-                Term(self._blocks["R"], self._controls.space, self._mass_like["R"]),
-                self._blocks["C"] if self._coupled_objective else None,
+            W=raw.W.scaled(free, free),
+            R=R,
+            A=raw.A.scaled(free, free),
+            B=B.scaled(free),
+            C=C and C.scaled(free),
+            mass_observation=raw.mass_observation,
+            mass_regularization=raw.mass_regularization,
+            boundary_observation=observation if raw.evolution is None else None,
+            forms=raw.forms if T is None else None,
+            evolution=raw.evolution,
+            memory=self._memory,
+            inspect=partial(
+                inspect_curvature,
+                Term(raw.W, source.state, raw.mass_observation),
+                Term(raw.R, source.control, raw.mass_regularization),
+                raw.C,
                 touched,
             ),
         )
+        if raw.running is not None and T is None and system.curvature == Curvature.POSITIVE:
+            guide = replace(system, W=raw.running.scaled(free, free))
+            system = replace(system, guide=guide).knowing(curvature=system.curvature)
+        return system
 
-    def _touched_controls(self, blocks: dict[str, Block]) -> Mask:
+    def _touched_controls(self, R: Block, B: Block, C: Block | None) -> Mask:
         """The control dofs that enter any block. The others keep their values."""
-        touched = blocks["R"].diagonal() != 0
+        touched = R.diagonal() != 0
         if not everywhere(self.comm, touched):
-            for name in "BCR":
-                columns = blocks[name].T.squared()
+            for block in filter(None, (B, C, R)):
+                columns = block.T.squared()
                 touched |= columns @ np.ones(columns.sizes[1][0]) > 0
-        for control, part in zip(
-            self._controls.functions, self._controls.split(touched), strict=True
-        ):
+        layout = self.source.layouts[1]
+        ever = touched.reshape(self.source.control.steps, layout.size).any(axis=0)
+        for control, part in zip(layout.functions, layout.split(ever), strict=True):
             if not anywhere(self.comm, part):
+                where = " at the initial guess" if self.nonlinear else ""
                 raise ProblemError(
-                    f"No dof of {self._statement.describe(control)} has any effect: its region "
-                    "is empty or its coefficients are zero. Check what multiplies it."
+                    f"No dof of {self.source.statement.describe(control)} has any effect{where}: "
+                    "its region is empty or its coefficients are zero. Check what multiplies it."
                 )
         return touched

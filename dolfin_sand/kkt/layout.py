@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -12,6 +13,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from dolfin_sand import linalg
+from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.space import Field, Space
 from dolfin_sand.parallel import Array, Indices, largest, total
 
@@ -21,6 +23,7 @@ class Layout:
 
     Attributes:
         leaves: For each field of ``space``, a FunctionSpace of its own that is numbered alike.
+        owners: For each field, its Function.
     """
 
     def __init__(self, comm: MPI.Comm, functions: Sequence[fem.Function]) -> None:
@@ -30,11 +33,13 @@ class Layout:
         self.starts = np.cumsum([0, *self.sizes])
         self.size = sum(self.sizes)
         self.leaves: list[fem.FunctionSpace] = []
+        self.owners: list[fem.Function] = []
         fields = []
         for function, start in zip(functions, self.starts, strict=False):
             for subspace in _leaves(function.function_space):
                 leaf, dofs = collapse(subspace)
                 self.leaves.append(leaf)
+                self.owners.append(function)
                 fields.append(_field(leaf, start + dofs))
         domain = max((f.function_space.mesh for f in functions), key=lambda m: m.topology.dim)
         self.space = Space(
@@ -51,11 +56,31 @@ class Layout:
             [f.x.array[:size] for f, size in zip(self.functions, self.sizes, strict=True)]
         )
 
+    def values_of(self, functions: Sequence[Any], role: str) -> Array:
+        """The values of the user's other Functions, which must be like the layout's."""
+        if len(functions) != len(self.functions) or not all(
+            isinstance(other, fem.Function)
+            and other.function_space.mesh is own.function_space.mesh
+            and other.ufl_element() == own.ufl_element()
+            for other, own in zip(functions, self.functions, strict=True)
+        ):
+            raise ProblemError(
+                f"The {role} must be a Function in the space of the field that it belongs to; "
+                "with several, a list of one for each."
+            )
+        return np.concatenate([f.x.array[:n] for f, n in zip(functions, self.sizes, strict=True)])
+
     def write(self, vector: Array, functions: Sequence[fem.Function] | None = None) -> None:
         """Store ``vector`` in the Functions, or in others like them, and update their ghosts."""
         for function, part in zip(functions or self.functions, self.split(vector), strict=True):
             function.x.array[: len(part)] = part
             function.x.scatter_forward()
+
+    def create(self, vector: Array, name: str | None = None) -> list[fem.Function]:
+        """New Functions that hold ``vector``; by default named like the layout's. Collective."""
+        functions = [fem.Function(f.function_space, name=name or f.name) for f in self.functions]
+        self.write(vector, functions)
+        return functions
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
         """A view of each Function's part."""

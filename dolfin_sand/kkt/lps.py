@@ -1,5 +1,6 @@
 """Local projection stabilisation of convection."""
 
+from functools import reduce
 from typing import Any
 
 from petsc4py import PETSc
@@ -72,11 +73,11 @@ class Stabilization:
             if space.mesh is domain and field.degree > 0
         ]
 
-    def add_to(self, A: Block) -> Block:
-        """The state operator with the term added. Collective."""
+    def matrix(self, A: Block) -> Block | None:
+        """The term to add to this state operator; None where it vanishes. Collective."""
         delta, volume = self._parameters()
         if not anywhere(self._states.comm, delta):
-            return A
+            return None
         self._weight.x.array[: self._members.getLocalSize()[0]] = linalg.multiply(
             self._members, delta
         )
@@ -87,15 +88,14 @@ class Stabilization:
                 "The wind of LPS does not match any convection term of the residual. Pass the "
                 "wind w of the term dot(w, grad(y)) * v."
             )
-        matrix = A.assemble()
+        parts = []
         for term, factor in zip(self._terms, factors, strict=True):
             if factor:
                 part = term.assemble(delta / volume)
                 if len(self._states.leaves) > 1:
                     part = part.ptap(self._states.restriction(term.indices))
-                linalg.add(matrix, part, factor)
-        matrix.setName("A")
-        return Block(matrix)
+                parts.append(Block(part, factor))
+        return reduce(Block.plus, parts) if parts else None
 
     def _parameters(self) -> tuple[Array, Array]:
         """δ of each patch, and its volume weighted by the cells' shares."""

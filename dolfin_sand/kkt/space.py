@@ -1,7 +1,8 @@
 """What solvers know of the unknowns behind a vector."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 
 from mpi4py import MPI
@@ -61,6 +62,7 @@ class Space:
         fields: They partition the entries.
         dimension: Topological dimension of the mesh.
         stretch: Longest over shortest vertex distance, in the more stretched cells.
+        steps: How many time steps the vector holds, one after the other.
     """
 
     size: int
@@ -68,11 +70,14 @@ class Space:
     fields: tuple[Field, ...]
     dimension: int
     stretch: float
+    steps: int = 1
 
     @property
     def smoothness(self) -> float:
         """Roughly the smallest eigenvalue of a second-order operator, relative to its diagonal."""
-        return float(min(1.0, 10.0 * self.global_size ** (-2 / max(self.dimension, 1))))
+        return float(
+            min(1.0, 10.0 * (self.global_size / self.steps) ** (-2 / max(self.dimension, 1)))
+        )
 
     def spread(self, values: list[float]) -> Array:
         """The vector that holds one value for each field."""
@@ -80,3 +85,24 @@ class Space:
         for field, value in zip(self.fields, values, strict=True):
             vector[field.indices] = value
         return vector
+
+    def repeated(self, steps: int) -> "Space":
+        """The space of that many time steps."""
+        if steps == 1:
+            return self
+        starts = self.size * np.arange(steps)[:, None]
+        fields = tuple(
+            replace(
+                field,
+                indices=(starts + field.indices).ravel(),
+                points=partial(_repeated_points, field, steps),
+                linear=None,
+            )
+            for field in self.fields
+        )
+        sizes = steps * self.size, steps * self.global_size
+        return Space(*sizes, fields, self.dimension, self.stretch, steps)
+
+
+def _repeated_points(field: Field, steps: int) -> Array:
+    return np.tile(field.points(), (steps, 1))

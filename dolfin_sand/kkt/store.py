@@ -1,8 +1,10 @@
 """Assembled blocks that follow their data, with multiples of one matrix stored once."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from dolfinx import fem
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
@@ -15,36 +17,37 @@ _ROUNDING = 1e-13
 
 
 class BlockStore:
-    """The blocks W, R, B, C and A, without boundary conditions.
+    """Blocks without boundary conditions.
+
+    Args:
+        forms: By name. The objective's come first.
+        varying: A block that depends on one of these is not worth comparing with others.
 
     Attributes:
         blocks: The current blocks by name.
     """
 
-    def __init__(self, forms: dict[str, FormMatrix]) -> None:
+    def __init__(self, forms: dict[str, FormMatrix], varying: Sequence[fem.Function]) -> None:
         self._forms = forms
+        self._varying = {name for name, form in forms.items() if form.watch.sees(varying)}
         self.blocks: dict[str, Block] = {}
 
-    def refresh(self) -> bool:
-        """Renew the blocks whose data changed, and say whether there were any. Collective."""
-        changed = False
-        for name in "WRBCA":
-            form = self._forms[name]
+    def refresh(self) -> None:
+        """Renew the blocks whose data changed. Collective."""
+        for name, form in self._forms.items():
             if form.watch.changed():
                 try:
                     self.blocks[name] = self._as_multiple(name) or self._assemble(name)
                 except BaseException:
                     form.watch.forget()
                     raise
-                changed = True
-        return changed
 
     def _assemble(self, name: str) -> Block:
         block = self._forms[name].assemble(self.blocks.values())
         block.stored.setName(name)
         if not np.isfinite(block.stored.norm()):
             raise ProblemError(
-                f"The matrix of the {'residual' if name in 'AB' else 'objective'} holds NaN or "
+                f"The matrix of the {'residual' if name[0] in 'AB' else 'objective'} holds NaN or "
                 "infinity. Look for a division by zero, or a root or logarithm of a negative "
                 "number, in its coefficients."
             )
@@ -57,10 +60,10 @@ class BlockStore:
         """
         form = self._forms[name]
         comm, size = form.rows.comm, form.rows.size
-        if form.empty or not everywhere(comm, form.columns.size == size):
+        if form.empty or name in self._varying or not everywhere(comm, form.columns.size == size):
             return None
         # A state operator is hardly ever a multiple of a term of the objective.
-        names = [other for other in self.blocks if (other == "A") == (name == "A")]
+        names = [other for other in self.blocks if (other == "A0") == (name == "A0")]
         # Later blocks follow W and R, so try these first: sharing then survives a change.
         names.sort(key=lambda other: other == name)
         stored = {id(self.blocks[other].stored): self.blocks[other] for other in names}
@@ -75,7 +78,9 @@ class BlockStore:
         action = form @ x
         for block in candidates:
             if factor := _factor(block, x, action):
-                return replace(block, factor=factor)
+                current = self.blocks.get(name)
+                same = current and current.stored is block.stored and current.factor == factor
+                return current if same else replace(block, factor=factor)
         return None
 
 

@@ -1,9 +1,10 @@
 """The KKT system: the one interface between problems and solvers."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from dataclasses import field as attribute
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -15,6 +16,7 @@ from dolfin_sand.kkt.assembly import FormMatrix
 from dolfin_sand.kkt.balance import Balance, balance
 from dolfin_sand.kkt.block import Block, inverse_root, jacobi_spectrum
 from dolfin_sand.kkt.curvature import Curvature
+from dolfin_sand.kkt.evolution import Evolution
 from dolfin_sand.kkt.flow import Flow, measure_flow
 from dolfin_sand.kkt.nullspaces import common_kernel, pins
 from dolfin_sand.kkt.space import Space
@@ -28,6 +30,14 @@ class KKTVector(NamedTuple):
     control: Array
     adjoint: Array
 
+    def plus(self, other: "KKTVector", factor: float = 1.0) -> "KKTVector":
+        """A new vector: this one plus ``factor`` times the other."""
+        return KKTVector(*(a + factor * b for a, b in zip(self, other, strict=True)))
+
+    def zeros(self) -> "KKTVector":
+        """A new vector of the same size."""
+        return KKTVector(*map(np.zeros_like, self))
+
 
 @dataclass(frozen=True, eq=False)
 class KKTSystem:
@@ -40,11 +50,15 @@ class KKTSystem:
         C: None where the objective has no mixed term.
         mass_observation: Whether the forms of W differentiate nothing.
         mass_regularization: Likewise for R.
-        curvature: What inspection shows of the objective's Hessian.
+        inspect: Finds `curvature`.
         boundary_observation: The term of R that comes from W where controls set boundary values.
         forms: The forms of the blocks by name, without boundary conditions; None where the blocks
             are more than their assemblies.
-        steps: The number of time steps that the vectors span.
+        evolution: For several time steps, the structure of A. The blocks are then TimeBlocks.
+        guide: A convex system near this one, from which scales and preconditioners are taken.
+        origin: The system from which `restricted` made this one.
+        held: The values at which bounds hold the controls that are not free.
+        memory: Where solvers keep what they may use again for a related system.
     """
 
     comm: MPI.Comm
@@ -59,15 +73,97 @@ class KKTSystem:
     C: Block | None
     mass_observation: bool
     mass_regularization: bool
-    curvature: Curvature
+    inspect: Callable[[], Curvature]
     boundary_observation: Block | None
     forms: Mapping[str, FormMatrix] | None = None
-    steps: int = 1
+    evolution: Evolution | None = None
+    guide: "KKTSystem | None" = None
+    origin: "KKTSystem | None" = None
+    held: Array | float = 0.0
+    memory: dict[Any, Any] = attribute(default_factory=dict)
+
+    @property
+    def steps(self) -> int:
+        """The number of time steps that the vectors span."""
+        return self.state.steps
+
+    @property
+    def guiding(self) -> "KKTSystem":
+        """The guide, or else the system itself."""
+        return self.guide or self
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """What inspection shows of the Hessian."""
+        return self.inspect() if self.origin is None else self.origin.curvature
+
+    def knowing(self, **facts: Any) -> Self:
+        """The system, with the values of some cached properties given instead of computed."""
+        vars(self).update(facts)
+        return self
+
+    def hessian(self, x: KKTVector) -> tuple[Array, Array]:
+        """[W C; Cᵀ R] times the state and the control."""
+        state, control = self.W @ x.state, self.R @ x.control
+        if self.C is None:
+            return state, control
+        return state + self.C @ x.control, control + self.C.T @ x.state
+
+    def energy(self, x: KKTVector) -> float:
+        """The quadratic form of `hessian`."""
+        state, control = self.hessian(x)
+        return total(self.comm, state @ x.state + control @ x.control)
+
+    def __matmul__(self, x: KKTVector) -> KKTVector:
+        state, control = self.hessian(x)
+        feasibility = self.A @ x.state + self.B @ x.control
+        return KKTVector(state + self.A.T @ x.adjoint, control + self.B.T @ x.adjoint, feasibility)
+
+    def restricted(
+        self,
+        free: Mask,
+        held: Array | float,
+        stiffen: Callable[[Block, Block], tuple[Block, Block]],
+    ) -> "KKTSystem":
+        """The system on fewer free controls, with W and R replaced by ``stiffen(W, R)``."""
+        W, R = stiffen(self.W, self.R)
+        if W is self.W and R is self.R and everywhere(self.comm, free == self.free_control):
+            return self
+        mask, guide = free.astype(float), self.guide and self.guide.restricted(free, held, stiffen)
+        observation = self.boundary_observation
+        system = replace(
+            self,
+            free_control=free,
+            W=W,
+            R=R.scaled(mask, mask),
+            B=self.B.scaled(right=mask),
+            C=self.C and self.C.scaled(right=mask),
+            boundary_observation=observation and observation.scaled(mask, mask),
+            forms=None,
+            guide=guide,
+            origin=self,
+            held=held,
+        )
+        facts = ["symmetric", "flow", "kernels_of_A"]
+        if self.R_spectrum[0] > 0.01:
+            facts.append("R_spectrum")
+        if R is self.R:
+            facts.append("control_scale")
+        return system.knowing(**{name: getattr(self, name) for name in facts})
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """A MatNest with entries, for users; ones on the diagonal where entries are not free."""
         fixed = (~self.free_state).astype(float)
+        if self.steps > 1:
+            idle = (~self.free_control).astype(float)
+            C, Ct = (self.C.view(), self.C.T.view()) if self.C else (None, None)
+            rows = [
+                [self.W.view(fixed), C, self.A.T.view(fixed)],
+                [Ct, self.R.view(idle), self.B.T.view()],
+                [self.A.view(fixed), self.B.view(), None],
+            ]
+            return PETSc.Mat().createNest(rows, comm=self.comm)
         A, B = self.A.assemble(fixed), self.B.assemble()
         C = self.C and self.C.assemble()
         if self.R.stored is self.W.stored and everywhere(self.comm, self.free_control):
@@ -95,7 +191,7 @@ class KKTSystem:
     @cached_property
     def N(self) -> Block | None:
         """B R⁻¹ Bᵀ where B is a multiple of R and the control can be eliminated exactly."""
-        if self.C is not None or self.B.stored is not self.R.stored:
+        if self.C is not None or self.B.stored is not self.R.stored or self.R.left is not None:
             return None
         return self.B.scaled(right=self.B.left, factor=self.B.factor / self.R.factor)
 
@@ -115,7 +211,11 @@ class KKTSystem:
             sums = self.R @ kept.astype(float)
             for field in self.control.fields:
                 row, scale = sums[field.indices], inverse[field.indices]
-                if (approximate := total(self.comm, row**2 * scale)) > 0:
+                if field.degree <= 1 and everywhere(self.comm, row * scale >= 0.99 * (scale > 0)):
+                    inverse[field.indices] = np.divide(
+                        1.0, row, out=np.zeros_like(row), where=scale > 0
+                    )
+                elif (approximate := total(self.comm, row**2 * scale)) > 0:
                     inverse[field.indices] *= total(self.comm, row) / approximate
         return inverse
 
@@ -147,6 +247,8 @@ class KKTSystem:
     @cached_property
     def balance(self) -> Balance:
         """Signs and scales of the state and the adjoint."""
+        if self.guide is not None:
+            return self.guide.balance
         return balance(
             self.comm, self.state, self.free_state, self.A, self.W.diagonal(), self.N_diagonal
         )
@@ -154,6 +256,8 @@ class KKTSystem:
     @cached_property
     def control_scale(self) -> Array:
         """The control's counterpart of ``balance.state``."""
+        if self.guide is not None:
+            return self.guide.control_scale
         energy = self.R.diagonal()
         unregularised = ((energy <= 0) | self.global_controls) & self.free_control
         if anywhere(self.comm, unregularised):
@@ -163,7 +267,7 @@ class KKTSystem:
     @cached_property
     def R_spectrum(self) -> tuple[float, float]:
         """Estimates of the extreme eigenvalues of diag(R)⁻¹ R, apart from real-space controls."""
-        return jacobi_spectrum(self.R, self.free_control & ~self.global_controls)
+        return jacobi_spectrum(self.guiding.R, self.free_control & ~self.global_controls)
 
     @cached_property
     def kernels_of_A(self) -> tuple[Array, Array]:
@@ -205,4 +309,7 @@ class KKTSystem:
         return matrix, pinned
 
     def _kernel(self, *blocks: Block) -> Array:
+        if self.steps > 1:
+            # Null vectors belong to single steps, whose solvers deal with them.
+            return np.zeros((0, self.state.size))
         return common_kernel(self.comm, blocks, self.state, self.free_state)

@@ -9,6 +9,44 @@ OPTIONS = (
         None,
         "Memory for LU factors, in GB on all ranks together; by default 70% of what is free",
     ),
+    Option("active_set_monitor", "flag", False, "Print a line for each active-set step"),
+    Option("active_set_max_it", "integer", 200, "Most steps in one active-set solve"),
+    Option(
+        "state_bound_tolerance",
+        "number",
+        1e-6,
+        "Violation of state bounds that may remain, relative to the state's range",
+    ),
+    Option(
+        "optimizer",
+        "choice",
+        "sqp",
+        "Full space, or one of two reduced-space methods",
+        ("sqp", "reduced_sand", "nand"),
+    ),
+    Option(
+        "hessian", "choice", "exact", "Hessian of the Lagrangian in SQP", ("exact", "gauss_newton")
+    ),
+    Option(
+        "merit",
+        "choice",
+        "augmented_lagrangian",
+        "Merit function of the line search",
+        ("augmented_lagrangian", "l1", "l2", "quadratic"),
+    ),
+    Option(
+        "line_search",
+        "choice",
+        "backtracking",
+        "Backtracking, strong Wolfe, or full steps",
+        ("backtracking", "wolfe", "none"),
+    ),
+    Option(
+        "check_minimum",
+        "flag",
+        True,
+        "Look for negative curvature where SQP ends, and go on along it",
+    ),
 )
 INNER_PREFIXES = (
     "elliptic_",
@@ -16,6 +54,9 @@ INNER_PREFIXES = (
     "elliptic_constraint_",
     "elliptic_coarsening_",
     "mass_",
+    "state_",
+    "forward_",
+    "initial_",
     "tracked_",
     "tracked_mass_",
     "regularization_",

@@ -2,40 +2,63 @@
 
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import INNER_PREFIXES, Options
-from dolfin_sand.parallel import everywhere
+from dolfin_sand.parallel import anywhere, everywhere
 from dolfin_sand.solvers.biros_ghattas import BirosGhattas
 from dolfin_sand.solvers.coupled_multigrid import CoupledMultigrid, obstacle
 from dolfin_sand.solvers.direct import Direct, kkt_copies
 from dolfin_sand.solvers.factorization import factor_bytes, fits_in_memory
 from dolfin_sand.solvers.matching import mismatch
 from dolfin_sand.solvers.method import Method
+from dolfin_sand.solvers.observed_constraint import observed_constraints
 from dolfin_sand.solvers.presb import PRESB
+from dolfin_sand.solvers.relaxed import Relaxed, control_cost
 
 
 def automatic_methods(system: KKTSystem, options: Options) -> list[type[Method]]:
     """The methods for this system, each a fallback for the one before. Collective."""
-    name = options.choice("preconditioner")
-    methods = _iterative(system)
-    if name == "iterative" or not fits_in_memory(system, options, kkt_copies(system)):
-        return methods
+    factorable = options.choice("preconditioner") != "iterative"
+    factorable = factorable and fits_in_memory(system, options, kkt_copies(system))
     steered = options.given_under(*INNER_PREFIXES, "ksp_max_it", "ksp_atol", "ksp_gmres_")
     steered |= options.string("ksp_type", "preonly") != "preonly"
-    if _direct_is_faster(system, methods[0]) and not steered:
+    if factorable and not steered and _direct_is_faster(system):
         return [Direct]
-    return [methods[0], Direct]
+    methods = _iterative(system, options)
+    if factorable:
+        methods = [*methods[: 2 if methods[0] is Relaxed else 1], Direct]
+    return [
+        method for method in methods[:-1] if ("stalled", method) not in system.memory
+    ] + methods[-1:]
 
 
-def _iterative(system: KKTSystem) -> list[type[Method]]:
+def _iterative(system: KKTSystem, options: Options) -> list[type[Method]]:
     methods: list[type[Method]] = []
-    if mismatch(system) <= 30:
+    waves = system.evolution is not None and system.evolution.order == 2
+    if not waves and _bounds_matter_little(system, options):
+        methods.append(Relaxed)
+    if not waves and mismatch(system) <= 30:
         methods.append(PRESB)
     only_scalars = everywhere(system.comm, system.global_controls | ~system.free_control)
     if obstacle(system) is None and not only_scalars:
         methods.append(CoupledMultigrid)
+    if not waves and PRESB not in methods and system.origin and mismatch(system.origin) <= 30:
+        return [*methods, PRESB]
     return [*methods, BirosGhattas]
 
 
-def _direct_is_faster(system: KKTSystem, rival: type[Method]) -> bool:
+def _bounds_matter_little(system: KKTSystem, options: Options) -> bool:
+    origin = system.origin
+    if origin is None or system.W is not origin.W or not mismatch(origin) <= 30:
+        return False
+    return (
+        not anywhere(system.comm, observed_constraints(origin))
+        and control_cost(system, options) > 0.02
+    )
+
+
+def _direct_is_faster(system: KKTSystem) -> bool:
+    if system.steps > 1:
+        return False
     if system.state.dimension <= 1:
         return True
-    return factor_bytes(system, kkt_copies(system)) <= (1e7 if rival is PRESB else 2e8)
+    matched = mismatch(system.origin or system) <= 30
+    return factor_bytes(system, kkt_copies(system)) <= (1e7 if matched else 2e8)

@@ -1,5 +1,7 @@
 """Multigrid on state and adjoint together, for controls and observations of any extent."""
 
+from typing import Any
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -9,15 +11,25 @@ from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.nullspaces import pins
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
-from dolfin_sand.parallel import Array
+from dolfin_sand.parallel import Array, anywhere, smallest
+from dolfin_sand.solvers.factorization import factorization_defaults
+from dolfin_sand.solvers.inner import InnerSolver
 from dolfin_sand.solvers.method import PairMethod, Viewable
-from dolfin_sand.solvers.multigrid import ONE_ILU_SWEEP, galerkin_multigrid, interpolations
+from dolfin_sand.solvers.multigrid import (
+    ONE_ILU_SWEEP,
+    ONE_SWEEP,
+    galerkin_multigrid,
+    interpolations,
+)
 
 _PREFIX = "coupled_"
 
 
 def obstacle(system: KKTSystem) -> str | None:
     """Why the method does not apply, if it does not."""
+    system = system.guiding
+    if system.steps > 1:
+        return "a single time step"
     if len(system.state.fields) > 1:
         return "a state with a single field"
     if not system.mass_regularization:
@@ -36,19 +48,44 @@ class CoupledMultigrid(PairMethod):
     """
 
     name = "coupled_multigrid"
+    patience = 12
+    _cycle: InnerSolver
 
     def __init__(self, system: KKTSystem, options: Options) -> None:
         if condition := obstacle(system):
             raise ProblemError(f"{self.name} needs {condition}. Use biros_ghattas or auto.")
         super().__init__(system, options)
         self._d = system.balance.sign * system.balance.weight
-        space, operator = system.state, system.shifted_operator(None)[0]
-        levels = interpolations(
-            operator, space, space.fields[0], system.free_state, system.flow, options, _PREFIX
-        )
-        levels = [_pair([[level, None], [None, level]]) for level in levels]
-        defaults = {**ONE_ILU_SWEEP, "mg_levels_ksp_max_it": 2, "ksp_type": "preonly"}
-        self._cycle = galerkin_multigrid(self._coupled_matrix(), levels, options, _PREFIX, defaults)
+        levels = self._interpolations()
+        self._matrix, self._levels, self._schwarz = self._coupled_matrix(), levels, False
+        has_edge = anywhere(system.comm, ~system.free_control)
+        if not (has_edge and (self.name, "schwarz") in system.memory and self.strengthen()):
+            self._cycle = self._build({**ONE_ILU_SWEEP, "mg_levels_ksp_max_it": 2})
+
+    @property
+    def description(self) -> str:
+        return f"{self.name} (Schwarz smoother)" if self._schwarz else self.name
+
+    def strengthen(self) -> bool:
+        """Smooth with exact solves on overlapping blocks.
+
+        At the edge of a control region N is singular. For a tiny regularisation, what ILU drops
+        there outweighs A.
+        """
+        if self._schwarz or not self._levels or self.options.given_under(_PREFIX):
+            return False
+        self._schwarz = self.system.memory[self.name, "schwarz"] = True
+        defaults = {**ONE_SWEEP, "mg_levels_pc_type": "asm", "mg_levels_sub_pc_type": "lu"}
+        defaults |= {
+            f"mg_levels_sub_{key}": value for key, value in factorization_defaults().items()
+        }
+        defaults |= {"mg_levels_pc_asm_overlap": 2, "pc_mg_cycle_type": "v"}
+        block = 4000 if self.system.state.dimension > 2 else 40_000
+        for level, interpolation in enumerate(reversed(self._levels), start=1):
+            rows = int(smallest(self.system.comm, interpolation.getLocalSize()[0]))
+            defaults[f"mg_levels_{level}_pc_asm_local_blocks"] = 1 + rows // block
+        self._cycle = self._build(defaults)
+        return True
 
     def solve_pair(self, f: Array, g: Array) -> tuple[Array, Array]:
         unit = self.system.balance.unit
@@ -58,8 +95,26 @@ class CoupledMultigrid(PairMethod):
     def inner_solvers(self) -> list[Viewable]:
         return [self._cycle, *super().inner_solvers()]
 
+    def _build(self, smoother: dict[str, Any]) -> InnerSolver:
+        self.options.clear_defaults(_PREFIX)
+        defaults = {**smoother, "ksp_type": "preonly"}
+        return galerkin_multigrid(self._matrix, self._levels, self.options, _PREFIX, defaults)
+
+    def _interpolations(self) -> list[PETSc.Mat]:
+        """They depend on A alone, so all steps of an active-set loop share them."""
+        system, space = self.system, self.system.state
+        earlier, levels = system.memory.get(self.name, (None, []))
+        if earlier is not system.A.stored:
+            operator, free = system.shifted_operator(None)[0], system.free_state
+            levels = interpolations(
+                operator, space, space.fields[0], free, system.flow, self.options, _PREFIX
+            )
+            levels = [_pair([[level, None], [None, level]]) for level in levels]
+            system.memory[self.name] = system.A.stored, levels
+        return list(levels)
+
     def _coupled_matrix(self) -> PETSc.Mat:
-        system = self.system
+        system = self.system.guiding
         unit, fixed = system.balance.unit, (~system.free_state).astype(float)
         scale = unit * self._d
         A = system.A.scaled(scale, unit).assemble(fixed)

@@ -39,7 +39,7 @@ class Direct(Method):
 
     def install(self, ksp: PETSc.KSP) -> None:
         defaults = {**factorization_defaults(), "ksp_type": "preonly", "pc_type": "lu"}
-        if self.system.curvature != Curvature.POSITIVE:
+        if self.system.curvature != Curvature.POSITIVE or self.system.steps > 1:
             # Step over null pivots, so that the driver can tell what is singular.
             defaults["mat_mumps_icntl_24"] = 1
         matrix = self.formulation.assemble()

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import numpy as np
-
+from dolfin_sand import interrupts
 from dolfin_sand.errors import ConvergenceError
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.options import Options
@@ -29,6 +29,7 @@ class KKTSolver:
 
     Attributes:
         ksp: The outer solver; the same object throughout.
+        iterations: A running total of its iterations.
     """
 
     def __init__(self, comm: MPI.Comm, options: Options, stopwatch: Stopwatch) -> None:
@@ -42,7 +43,7 @@ class KKTSolver:
         self._abandoned: list[str] = []
         self._snapshot: dict[str, str] = {}
         self._types = self._current_types()
-        self._certified = False
+        self.iterations = 0
 
     @property
     def description(self) -> str:
@@ -59,26 +60,64 @@ class KKTSolver:
         system: KKTSystem,
         rhs: KKTVector,
         guess: KKTVector,
-        objective: Callable[[KKTVector], float],
+        objective: Callable[[KKTVector], float] | None = None,
+        *,
+        forcing: float = 0.0,
+        reduction: float | None = None,
+        persistent: bool = True,
     ) -> Progress:
         """Solve to the user's tolerance, or else to the default accuracy.
 
+        Args:
+            system: The matrix.
+            rhs: The right-hand side.
+            guess: Where to start.
+            objective: If given, its value is made accurate too.
+            forcing: An error of this share of the distance from ``guess`` is good enough.
+            reduction: Reduce the residual by this factor instead.
+            persistent: Whether the last method goes on after it has stalled.
+
         Raises:
-            ProblemError: The system has no unique minimum, or the options do not suit it.
+            ProblemError: The system has no solution, or the options do not suit it.
         """
+        progress = Progress(guess)
+        if interrupts.requested(system.comm):
+            progress.failure = "interrupted"
+            return progress
         with self._stopwatch.phase("setup"):
             rhs = wellposedness.consistent_rhs(system, rhs)
             self.prepare(system)
-        progress = Progress(guess)
+        rtol = self.ksp.getTolerances()[0]
+
+        def run(refinement: Refinement, patience: float) -> None:
+            if reduction is not None:
+                refinement.to_tolerance(reduction, patience, progress.history[0].residual)
+            elif rtol == _UNSET_RTOL:
+                refinement.to_accuracy(objective, patience, forcing)
+            else:
+                refinement.to_tolerance(
+                    rtol, patience, progress.history[0].residual if forcing else None
+                )
+
         try:
-            if not self._certified:
-                wellposedness.require_strict_minimum(system, self._probe)
-                self._certified = True
-            rtol = self.ksp.getTolerances()[0]
-            self._advance(rhs, progress, None if rtol == _UNSET_RTOL else rtol, objective)
+            self._advance(rhs, progress, run, persistent)
         except ConvergenceError as error:
             progress.failure = str(error)
+        self.iterations += progress.iterations
         return progress
+
+    def certify(self, system: KKTSystem) -> None:
+        """Require a unique minimum; where the objective does not show that, by solves.
+
+        Raises:
+            ProblemError: There is none.
+            ConvergenceError: The solves failed.
+        """
+        if system.memory.get("certified") is not system:
+            wellposedness.require_enough_equations(system)
+            counted = self.iterations
+            wellposedness.require_strict_minimum(system, partial(self._probe, system))
+            system.memory["certified"], self.iterations = system, counted
 
     def destroy(self) -> None:
         """Free the KSP and all inner solvers."""
@@ -99,9 +138,9 @@ class KKTSolver:
             return self._method
         if "ksp_rtol" in self._snapshot.keys() - snapshot.keys():
             self.ksp.setTolerances(rtol=_UNSET_RTOL)
+        if snapshot != self._snapshot:
+            system.memory.clear()
         self._method, self._abandoned, self._snapshot = None, [], snapshot
-        self._certified = False
-        wellposedness.require_enough_equations(system)
         self._fallbacks = candidates(system, options)
         return self._install_next(system)
 
@@ -127,37 +166,40 @@ class KKTSolver:
         self,
         rhs: KKTVector,
         progress: Progress,
-        rtol: float | None,
-        objective: Callable[[KKTVector], float] | None,
+        run: Callable[[Refinement, float], None],
+        persistent: bool,
     ) -> None:
         """Run the current method, then stronger ones for as long as it fails."""
-        last_resort = False
+        last_resort, stalled = False, list[type[Method]]()
         while True:
             method, max_it = self._method, self.ksp.getTolerances()[3]
             assert method is not None
-            patience: float = method.patience
+            system, patience = method.system, float(method.patience)
             if last_resort:
                 patience = _LAST_PATIENCE if max_it == self._default_max_it else math.inf
             with self._stopwatch.phase("solve"):
-                refinement = Refinement(self.ksp, method.formulation, rhs, progress)
-                if rtol is None:
-                    refinement.to_accuracy(objective, patience)
-                else:
-                    refinement.to_tolerance(rtol, patience)
+                run(Refinement(self.ksp, method.formulation, rhs, progress), patience)
+            if progress.failure is None and system.guide is None:
+                # Related systems go straight to the method that worked.
+                system.memory.update({("stalled", kind): True for kind in stalled})
             if progress.failure is None or progress.iterations >= max_it or last_resort:
+                return
+            if interrupts.requested(system.comm):
                 return
             failed = method.description
             with self._stopwatch.phase("setup"):
                 if not method.strengthen():
                     if not self._fallbacks:
                         last_resort = True
-                        continue
-                    self._install_next(method.system)
+                        if persistent:
+                            continue
+                        return
+                    stalled.append(type(method))
+                    self._install_next(system)
             self._abandoned.append(failed)
 
-    def _probe(self, rhs: KKTVector) -> KKTVector:
-        progress = Progress(KKTVector(*map(np.zeros_like, rhs)))
-        self._advance(rhs, progress, 1e-13, None)
+    def _probe(self, system: KKTSystem, rhs: KKTVector) -> KKTVector:
+        progress = self.solve(system, rhs, rhs.zeros(), reduction=1e-13)
         if progress.failure is not None:
             raise ConvergenceError(
                 f"{progress.failure}, in the check that the optimum is unique; the objective "

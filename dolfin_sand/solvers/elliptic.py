@@ -1,37 +1,22 @@
-"""Approximate inverses of the state operator plus a shift."""
+"""The one way in which preconditioners solve with the state operator."""
 
-from enum import IntEnum
-from typing import Any
+from functools import partial
 
 from petsc4py import PETSc
 
-from dolfin_sand import linalg
 from dolfin_sand.kkt.block import Block
-from dolfin_sand.kkt.flow import Flow
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array
-from dolfin_sand.solvers.factorization import factorization_defaults, fits_in_memory
-from dolfin_sand.solvers.field_sweep import FieldSweep
-from dolfin_sand.solvers.inner import InnerSolver
-from dolfin_sand.solvers.mass import chebyshev_defaults
-from dolfin_sand.solvers.multigrid import multigrid
-from dolfin_sand.solvers.saddle import SaddlePreconditioner
-
-_PREFIX = "elliptic_"
-
-
-class _Strength(IntEnum):
-    CYCLES = 0
-    KRYLOV = 1
-    FACTORS = 2
+from dolfin_sand.solvers.spatial import SpatialSolver, shifted_action
+from dolfin_sand.solvers.sweep import TimeSweep
 
 
 class EllipticSolver:
     """Solves with Ã + shift and its transpose, where Ã = diag(sign · weight) A. Collective.
 
-    It starts with the cheapest solver that suits the operator, and moves on when that fails: from
-    multigrid cycles to GMRES round them, and then to LU factors if they fit in memory.
+    In time it sweeps over the steps. Otherwise it takes over the multigrid hierarchy of an
+    earlier, related system for as long as that serves.
 
     Args:
         system: It provides A and the scales.
@@ -52,106 +37,51 @@ class EllipticSolver:
         tolerance: float = 1e-2,
         linear: bool = False,
     ) -> None:
-        self._system, self._shift, self._options = system, shift, options
-        self._cycles, self._tolerance, self._linear = cycles, tolerance, linear
-        self._matrix, self._pinned = system.shifted_operator(shift)
-        fields = system.state.fields
-        self._symmetric = system.symmetric and len(fields) == 1
-        easy = (
-            len(fields) == 1
-            and system.flow != Flow.DOMINANT
-            and fields[0].block_size == 1
-            and fields[0].nodal
-            and fields[0].degree <= 3
+        self._system, self._shift = system, shift
+        self._create = partial(
+            SpatialSolver, options=options, cycles=cycles, tolerance=tolerance, linear=linear
         )
-        self._strength = _Strength.CYCLES if easy or linear else _Strength.KRYLOV
-        self._solver = self._build()
+        self._key = ("elliptic", shift is None, cycles, tolerance, linear)
+        self._solver: SpatialSolver | TimeSweep
+        allowance = 15 * tolerance
+        earlier = system.memory.get(self._key)
+        self._borrowed = earlier is not None and earlier.serves(
+            shifted_action(system, shift), allowance
+        )
+        if system.steps > 1:
+            self._solver = TimeSweep(system, shift, options, self._create, allowance)
+        elif earlier is not None and self._borrowed:
+            self._solver = earlier
+        else:
+            del earlier
+            self._renew()
 
     @property
     def description(self) -> str:
         """What a solve consists of."""
-        ksp = self._solver.ksp
-        kind, pc = ksp.getType(), ksp.getPC().getType()
-        pc = "block multigrid" if pc == "python" else pc
-        if kind in ("richardson", "chebyshev"):
-            return f"{ksp.getTolerances()[3]} × {pc}"
-        return pc if kind == "preonly" else f"{kind} + {pc}"
+        return self._solver.description
+
+    @property
+    def varies(self) -> bool:
+        """Whether the solver is not one fixed linear operator."""
+        return self._solver.varies
 
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
         """A new array with the approximate solution."""
-        unit = self._system.balance.unit
-        while True:
-            x = self._solver.solve(unit * b, transpose=transpose and not self._symmetric)
-            if self._solver.ksp.getConvergedReason() > 0 or self._linear or not self.strengthen():
-                x *= unit
-                return x
+        return self._solver.solve(b, transpose=transpose)
 
     def strengthen(self) -> bool:
         """Move to the next solver, unless there is none or the user chose this one."""
-        chosen = (_PREFIX + key for key in ("ksp_type", "ksp_max_it", "pc_type"))
-        if self._strength == _Strength.FACTORS or self._options.given(*chosen):
-            return False
-        if self._strength == _Strength.CYCLES and not self._linear:
-            self._strength = _Strength.KRYLOV
-        elif fits_in_memory(self._system, self._options, 1):
-            self._strength = _Strength.FACTORS
-        else:
-            return False
-        self._solver = self._build()
+        if not self._borrowed:
+            return self._solver.strengthen()
+        self._renew()
         return True
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Show the solver."""
         self._solver.view(viewer)
 
-    def _build(self) -> InnerSolver:
-        system, options, matrix = self._system, self._options, self._matrix
-        options.clear_defaults(_PREFIX)
-        space = system.state
-        chosen = options.string(_PREFIX + "pc_type", "python")
-        defaults, context, iteration = factorization_defaults(), None, self._iteration()
-        if self._strength == _Strength.FACTORS or chosen in ("lu", "cholesky"):
-            return InnerSolver(
-                matrix, options, _PREFIX, {**defaults, "ksp_type": "preonly", "pc_type": "lu"}
-            )
-        if len(space.fields) == 1:
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
-            field = space.fields[0]
-            free = system.free_state
-            return multigrid(matrix, space, field, free, system.flow, options, _PREFIX, iteration)
-        if chosen == "python":
-            defaults["pc_type"] = "python"
-            context = self._block_preconditioner()
-            saddle = isinstance(context, SaddlePreconditioner)
-            if saddle and self._linear and not options.given(_PREFIX + "ksp_type"):
-                # Plain repetition diverges, as the Schur complement is right up to a factor only.
-                block, solve = Block(matrix), context.solve
-                low, high = linalg.ritz_range(system.comm, lambda x: solve(block @ x), space.size)
-                # The operator is far from normal, so a Ritz value may lie well below the spectrum.
-                spectrum = (max(low, high / 25), high)
-                iteration = {**chebyshev_defaults(spectrum, 1e-4), "pc_type": "python"}
-        return InnerSolver(matrix, options, _PREFIX, defaults | iteration, context)
-
-    def _block_preconditioner(self) -> FieldSweep | SaddlePreconditioner:
-        system, options, matrix = self._system, self._options, self._matrix
-        if any(system.balance.constraints):
-            return SaddlePreconditioner(system, matrix, self._pinned, self._shift, options)
-        fields, prefix = system.state.fields, _PREFIX + "field_"
-        return FieldSweep(
-            matrix, system.state, fields, system.free_state, options, prefix, system.flow
-        )
-
-    def _iteration(self) -> dict[str, Any]:
-        if self._options.given(_PREFIX + "ksp_type"):
-            return {"ksp_rtol": self._tolerance}
-        if self._strength == _Strength.KRYLOV:
-            return {
-                "ksp_type": "gmres",
-                "ksp_pc_side": "right",
-                "ksp_rtol": self._tolerance,
-                "ksp_max_it": 60,
-                "ksp_gmres_restart": 60,
-            }
-        if self._cycles == 1:
-            return {"ksp_type": "preonly"}
-        return {"ksp_type": "richardson", "ksp_max_it": self._cycles, "ksp_norm_type": "none"}
+    def _renew(self) -> None:
+        self._system.memory.pop(self._key, None)
+        self._solver = self._system.memory[self._key] = self._create(self._system, self._shift)
+        self._borrowed = False

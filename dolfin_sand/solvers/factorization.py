@@ -24,14 +24,28 @@ def factorization_defaults() -> dict[str, Any]:
     return {}
 
 
+def lu_defaults(ranks: int, size: int) -> dict[str, Any]:
+    """Options for LU. Every rank solves a small system itself: a parallel solve is all latency."""
+    factors = {**factorization_defaults(), "pc_type": "lu"}
+    if ranks == 1 or size > 2000:
+        return factors
+    return {"pc_type": "redundant", **{f"redundant_{k}": value for k, value in factors.items()}}
+
+
 def factor_bytes(system: KKTSystem, copies: float) -> float:
     """An estimate, from above, for the LU factors of a matrix with ``copies`` states per node.
 
     It is the fill of nested dissection on a square or a cube; thin domains need less.
     """
-    space = system.state
+    space, A, steps = system.state, system.A, system.steps
+    if system.evolution is not None:
+        space, A = system.evolution.state, system.evolution.slots[0][0]
+        # Time is one more dimension if the scheme is banded, and else couples all steps.
+        width = space.global_size ** (1 / max(space.dimension, 1))
+        reach = min(steps, 2 * width if system.evolution.recurrence.banded else math.inf)
+        copies *= math.sqrt(steps * reach)
     size = max(space.global_size, 2)
-    row = system.A.stored.getInfo()["nz_used"] / size
+    row = max(A.stored.getInfo()["nz_used"] / size, 3)
     components = sum(field.block_size for field in space.fields if not field.is_global)
     if space.dimension <= 1:
         entries = 4 * row
@@ -45,11 +59,11 @@ def factor_bytes(system: KKTSystem, copies: float) -> float:
 def fits_in_memory(system: KKTSystem, options: Options, copies: float) -> bool:
     """Whether `factor_bytes` is within the user's limit, or what is free. Collective."""
     limit = options.positive_number("factor_memory")
-    available = 0.7 * _free_bytes(system.comm) if limit is None else 1e9 * limit
+    available = 0.7 * free_bytes(system.comm) if limit is None else 1e9 * limit
     return factor_bytes(system, copies) <= available
 
 
-def _free_bytes(comm: MPI.Comm) -> float:
+def free_bytes(comm: MPI.Comm) -> float:
     """The number of ranks times the smallest share that a rank has of its node's free memory."""
     free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError, IndexError, ValueError):

@@ -21,8 +21,8 @@ from dolfin_sand.solvers.inner import InnerSolver
 
 def chebyshev_defaults(spectrum: tuple[float, float], reduction: float) -> dict[str, Any]:
     """A fixed number of Jacobi–Chebyshev steps, for Ritz estimates of the spectrum of D⁻¹M."""
-    high = 1.05 * spectrum[1]
-    low = max(0.95 * spectrum[0], 1e-3 * high)
+    high = 1.05 * max(spectrum[1], 1.0)
+    low = max(0.95 * min(spectrum[0], 1.0), 1e-3 * high)
     root = math.sqrt(high / low)
     steps = math.ceil(math.log(2 / reduction) / math.log((root + 1) / (root - 1)))
     return {
@@ -62,7 +62,7 @@ class RegularizationSolver:
     """
 
     def __init__(self, system: KKTSystem, options: Options) -> None:
-        prefix = "regularization_"
+        system, prefix = system.guiding, "regularization_"
         free = system.free_control
         if system.mass_regularization:
             self._scale = system.control_scale * free

@@ -15,6 +15,7 @@ def unconstrained(system: KKTSystem) -> Mask:
 
 def mismatch(system: KKTSystem) -> float:
     """How far W is from d²N: the spread of their diagonals' ratio, or infinity. Collective."""
+    system = system.guiding
     if system.C is not None or not (system.mass_observation and system.mass_regularization):
         return np.inf
     kept = unconstrained(system)
@@ -30,6 +31,7 @@ def mismatch(system: KKTSystem) -> float:
 
 def matching_shift(system: KKTSystem) -> Block:
     """W, weighted so that its diagonal is the geometric mean of those of W and d²N."""
+    system = system.guiding
     if system.N is not None and system.N.stored is system.W.stored:
         return system.W
     w, n = system.W.diagonal(), system.N_diagonal * system.balance.weight**2

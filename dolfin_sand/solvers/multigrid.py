@@ -14,7 +14,7 @@ from dolfin_sand.kkt.nullspaces import orthonormalize
 from dolfin_sand.kkt.space import Field, Space
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Mask
-from dolfin_sand.solvers.factorization import factorization_defaults
+from dolfin_sand.solvers.factorization import factorization_defaults, lu_defaults
 from dolfin_sand.solvers.inner import InnerSolver
 
 ONE_SWEEP = {
@@ -130,11 +130,7 @@ def galerkin_multigrid(
     defaults: Mapping[str, Any],
 ) -> InnerSolver:
     """A W-cycle of PCMG with these interpolations, from fine to coarse; set up. Collective."""
-    # Every rank solves the few coarsest equations itself: a parallel solve is all latency.
-    factors = {**factorization_defaults(), "pc_type": "lu"}
-    if matrix.comm.size > 1:
-        factors = {f"redundant_{key}": value for key, value in factors.items()}
-        factors["pc_type"] = "redundant"
+    factors = lu_defaults(matrix.comm.size, (levels[-1] if levels else matrix).getSize()[1])
     cycle = {
         **{f"mg_coarse_{key}": value for key, value in factors.items()},
         "pc_type": "mg",

@@ -69,33 +69,36 @@ class Refinement:
         if not progress.history:
             progress.history.append(Iterate(0, self._r_norm))
 
-    def to_tolerance(self, rtol: float, patience: float) -> None:
-        """Reduce the residual to ``rtol`` times the right-hand side."""
-        goal = max(rtol * self._b_norm, self._ksp.getTolerances()[1])
+    def to_tolerance(self, rtol: float, patience: float, reference: float | None = None) -> None:
+        """Reduce the residual to ``rtol`` times ``reference``, by default the right-hand side."""
+        reference = self._b_norm if reference is None else reference
+        goal = max(rtol * reference, self._ksp.getTolerances()[1])
         for _ in range(_MAX_RUNS):
             if self._r_norm <= goal or (rtol > 1e-15 and self._at_rounding_level()):
                 return
             reduction = goal / self._r_norm
-            test = self._run(reduction, False, patience)
+            test = self._run(reduction, None, patience)
             if test is None:
                 return
             # The user's tolerance is in the Krylov method's norm, which may not be the true one.
             reported = len(test.norms) > 1 and test.norms[-1] <= test.norms[0] * reduction
-            if reported and self._r_norm <= max(math.sqrt(rtol) * self._b_norm, goal):
+            if reported and self._r_norm <= max(math.sqrt(rtol) * reference, goal):
                 return
         self._fail("restarts did not reach the tolerance")
 
-    def to_accuracy(self, objective: Callable[[KKTVector], float] | None, patience: float) -> None:
+    def to_accuracy(
+        self, objective: Callable[[KKTVector], float] | None, patience: float, forcing: float
+    ) -> None:
         """Make state, control and objective accurate, or as accurate as rounding allows."""
         progress, reduction = self._progress, 1.0
         for _ in range(_MAX_RUNS):
             if self._r_norm <= self._ksp.getTolerances()[1]:
                 return
             before, previous, polishing = progress.x, self._v, self._at_rounding_level()
-            test = self._run(reduction, True, patience)
+            test = self._run(reduction, forcing, patience)
             if test is None:
                 return
-            if self._is_accurate(test):
+            if self._is_accurate(test, forcing):
                 reduction = self._reduction_for(objective)
                 if reduction == 1.0 or self._at_rounding_level():
                     return
@@ -109,7 +112,7 @@ class Refinement:
                 return
         self._fail("restarts did not reach the accuracy")
 
-    def _is_accurate(self, test: StoppingTest) -> bool:
+    def _is_accurate(self, test: StoppingTest, forcing: float) -> bool:
         if self._ksp.getType() == "preonly":
             self._in.array[:] = self._r
             self._ksp.getPC().apply(self._in, self._out)
@@ -119,7 +122,7 @@ class Refinement:
         if not test.accurate:
             return False
         unpreconditioned = self._ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
-        limit = 3 * test.norms[-1] if unpreconditioned else 1e-4 * self._b_norm
+        limit = 3 * test.norms[-1] if unpreconditioned else max(1e-4, 10 * forcing) * self._b_norm
         return self._r_norm <= max(limit, self._rounding())
 
     def _reduction_for(self, objective: Callable[[KKTVector], float] | None) -> float:
@@ -131,14 +134,14 @@ class Refinement:
         error = abs(dot(self._comm, split(self._v)[-1], split(self._r)[-1]))
         return 1.0 if error <= 2 * TARGET * abs(value) else 0.5 * TARGET * abs(value) / error
 
-    def _run(self, reduction: float, accuracy: bool, patience: float) -> StoppingTest | None:
+    def _run(self, reduction: float, forcing: float | None, patience: float) -> StoppingTest | None:
         """Solve for a correction and apply it; None if that failed."""
         ksp, progress = self._ksp, self._progress
         remaining = ksp.getTolerances()[3] - progress.iterations
         if remaining <= 0:
             self._fail("DIVERGED_MAX_IT")
             return None
-        demand = Demand(reduction, accuracy, patience, remaining)
+        demand = Demand(reduction, forcing, patience, remaining)
         test = StoppingTest(self._formulation, self._v, self._r_norm / self._b_norm, demand)
         self._in.array[:] = self._r
         self._out.zeroEntries()

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfin_sand import interrupts
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.parallel import Array, norm
 from dolfin_sand.solvers.formulation import Formulation
@@ -28,10 +29,8 @@ def relative_change(system: KKTSystem, new: KKTVector, old: KKTVector) -> float:
 
     The weights are the diagonals of the blocks, which makes the norms equivalent to L².
     """
-    control, step = (
-        new.control / system.control_scale,
-        (new.control - old.control) / system.control_scale,
-    )
+    control = (new.control + system.held) / system.control_scale
+    step = (new.control - old.control) / system.control_scale
     pairs = [(step[field.indices], control[field.indices]) for field in system.control.fields]
     pairs.append(((new.state - old.state) / system.balance.state, new.state / system.balance.state))
     squares = system.comm.allreduce(np.array([[a @ a, b @ b] for a, b in pairs]))
@@ -44,13 +43,14 @@ class Demand:
 
     Attributes:
         reduction: Of the residual, from the start of the run.
-        accuracy: Whether the estimated error must meet `TARGET` as well.
+        forcing: Unless None, the estimated error must also be this share of the distance
+            covered or, if that is zero, meet `TARGET`.
         patience: Give up after this many iterations without a tenfold drop.
         max_it: Give up after this many in all.
     """
 
     reduction: float
-    accuracy: bool
+    forcing: float | None
     patience: float
     max_it: int
 
@@ -88,8 +88,10 @@ class StoppingTest:
             return _Reason.CONVERGED_ATOL
         reduction = residual / first
         reached = reduction <= demand.reduction
-        if demand.accuracy:
-            self.accurate = self._error(ksp, iteration, reduction) <= TARGET and reached
+        if interrupts.requested(self._formulation.system.comm):
+            return _Reason.DIVERGED_BREAKDOWN
+        if demand.forcing is not None:
+            self.accurate = self._is_close(ksp, iteration, reduction, demand.forcing) and reached
             reached = self.accurate
         # Beyond this the recurrence no longer follows the true residual.
         if reached or reduction <= min(1e-2, max(1e-12, EPSILON / self._progress)):
@@ -103,21 +105,30 @@ class StoppingTest:
             return _Reason.DIVERGED_MAX_IT
         return _Reason.ITERATING
 
-    def _error(self, ksp: PETSc.KSP, iteration: int, reduction: float) -> float:
+    def _is_close(self, ksp: PETSc.KSP, iteration: int, reduction: float, forcing: float) -> bool:
         """Extrapolate the distance from an iterate whose residual was a few times larger."""
-        if reduction * self._progress > 1e-4:
-            return math.inf
+        if reduction * self._progress > 1e-4 and reduction > min(30 * forcing, 0.5):
+            return False
         if self._anchor is not None and reduction > 0.3 * self._anchor[0]:
-            return math.inf
+            return False
         correction = ksp.buildSolution(self._work).array_r if iteration else 0.0
-        iterate = self._formulation.expand(self._start + correction)
+        iterate, system = (
+            self._formulation.expand(self._start + correction),
+            self._formulation.system,
+        )
         anchor, self._anchor = self._anchor, (reduction, iterate)
         if anchor is None:
-            return math.inf
+            return False
         # A sudden drop of the residual need not carry over to the error, least of all in MINRES.
         true_norm = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
         rate = max(reduction / anchor[0], 0.05 if true_norm else 0.5)
-        return relative_change(self._formulation.system, iterate, anchor[1]) * rate / (1 - rate)
+        error = relative_change(system, iterate, anchor[1]) * rate / (1 - rate)
+        floor = 1e-3 * TARGET if forcing else TARGET
+        if error <= floor or reduction > forcing:
+            return error <= floor
+        return error <= forcing * relative_change(
+            system, iterate, self._formulation.expand(self._start)
+        )
 
 
 def rounding_level(formulation: Formulation, v: Array, b: Array) -> float:

@@ -1,0 +1,50 @@
+"""All boundary conditions of the states, as an affine map from the controls."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from dolfin_sand.kkt.assembly import Compiler
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.dirichlet import DirichletData
+from dolfin_sand.kkt.dirichlet_control import BoundarySubstitution, DirichletControl
+from dolfin_sand.kkt.layout import Layout
+from dolfin_sand.parallel import Array
+
+
+class Lift(NamedTuple):
+    """The state is ``values + T @ control`` where it is not free."""
+
+    values: Array
+    T: Block | None
+
+
+class Boundary:
+    """The conditions in ``bcs``. Collective.
+
+    Attributes:
+        given: The entries of the state that a DirichletBC sets.
+        free: Those that no condition sets.
+    """
+
+    def __init__(
+        self, bcs: Sequence[Any], layouts: tuple[Layout, Layout], compiler: Compiler
+    ) -> None:
+        controlled = [bc for bc in bcs if isinstance(bc, DirichletControl)]
+        self._dirichlet = DirichletData([bc for bc in bcs if bc not in controlled], layouts[0])
+        self.given = self._dirichlet.fixed
+        self.free = ~self.given
+        self._substitution = None
+        if controlled:
+            self._substitution = BoundarySubstitution(controlled, *layouts, self.given, compiler)
+            self.free = self.free & ~self._substitution.fixed
+
+    def values(self) -> Array:
+        """The current values of the plain conditions, and zero elsewhere."""
+        return self._dirichlet.values()
+
+    def substitution(self) -> tuple[Array | float, Block | None]:
+        """The current t and T of the controlled conditions; T is the same while it holds."""
+        if self._substitution is None:
+            return 0.0, None
+        self._substitution.refresh()
+        return self._substitution.offset(), self._substitution.T

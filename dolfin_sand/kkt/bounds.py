@@ -1,0 +1,262 @@
+"""The user's bounds and L¹ weights, checked and read into vectors."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+
+from dolfin_sand.errors import ProblemError, SandWarning
+from dolfin_sand.forms.statement import Statement
+from dolfin_sand.kkt.assembly import Compiler, FormMatrix
+from dolfin_sand.kkt.constraints import Box
+from dolfin_sand.kkt.layout import Layout, owned_size
+from dolfin_sand.parallel import Array, Indices, Mask, anywhere, total
+
+type Reader = Callable[[], Array]
+
+
+class Limits(NamedTuple):
+    """The arguments of a problem, as the user gave them."""
+
+    control_bounds: Any = None
+    state_bounds: Any = None
+    sparsity: Any = None
+
+
+class BoundsReader:
+    """Reads the current values of a problem's `Limits`. Collective."""
+
+    def __init__(
+        self,
+        limits: Limits,
+        statement: Statement,
+        layouts: tuple[Layout, Layout],
+        compiler: Compiler,
+    ) -> None:
+        self._sides = [
+            None
+            if bounds is None and sparsity is None
+            else _Side(role, bounds, sparsity, layout, statement, compiler)
+            for role, bounds, sparsity, layout in (
+                ("control", limits.control_bounds, limits.sparsity, layouts[1]),
+                ("state", limits.state_bounds, None, layouts[0]),
+            )
+        ]
+
+    def control(self) -> Box | None:
+        """The control's box."""
+        return None if self._sides[0] is None else self._sides[0].read()
+
+    def state(self, values: Array, given: Mask) -> Box | None:
+        """The state's box, which must hold the Dirichlet ``values`` where they are ``given``."""
+        if (side := self._sides[1]) is None:
+            return None
+        box = side.read()
+        slack = 1e-12 * side.layout.comm.allreduce(np.abs(values).max(initial=0.0), max)
+        side.refuse(
+            given & (np.abs(box.excess(values)) > slack),
+            "The state_bounds contradict the Dirichlet data",
+            "Widen the bounds there, with a Function if need be.",
+        )
+        return box.on(~given)
+
+
+class _Side:
+    """The bounds of all states, or the bounds and L¹ weights of all controls."""
+
+    def __init__(
+        self,
+        role: str,
+        bounds: Any,
+        sparsity: Any,
+        layout: Layout,
+        statement: Statement,
+        compiler: Compiler,
+    ) -> None:
+        self.layout, self._role, self._statement = layout, role, statement
+        self._readers: list[list[tuple[Indices, Reader]]] = [[], [], []]
+        name = f"{role}_bounds"
+        for space, indices, pair in _distribute(bounds, layout, name, _is_pair):
+            for readers, bound in zip(self._readers, pair, strict=False):
+                if bound is not None:
+                    readers.append((indices, _reader(bound, space, name)))
+        for space, indices, weight in _distribute(sparsity, layout, "sparsity", _is_value):
+            self._readers[2].append((indices, _reader(weight, space, "sparsity")))
+        self._warn_about_elements()
+        masses = [[ufl.Form([]) for _ in layout.functions] for _ in layout.functions]
+        for i, function in enumerate(layout.functions):
+            masses[i][i] = _mass(function, statement.forms if role == "control" else [])
+        self._mass = FormMatrix(masses, layout, layout, compiler)
+        self._weights: Array = np.zeros(0)
+
+    def read(self) -> Box:
+        lower, upper, sparsity = vectors = [
+            np.full(self.layout.size, v) for v in (-np.inf, np.inf, 0.0)
+        ]
+        for vector, readers in zip(vectors, self._readers, strict=True):
+            for indices, reader in readers:
+                vector[indices] = reader()
+        name = f"The {self._role}_bounds"
+        self.refuse(np.isnan(lower) | np.isnan(upper), f"{name} hold NaN", "Use ±inf for no bound.")
+        self.refuse(
+            (lower > upper) | (lower == np.inf) | (upper == -np.inf),
+            f"{name} are crossed: the lower bound exceeds the upper, or every finite value,",
+            "Give them as (lower, upper).",
+        )
+        self.refuse(
+            ~(np.isfinite(sparsity) & (sparsity >= 0)),
+            "The sparsity is negative, NaN or infinite",
+            "Give a weight of zero or more.",
+        )
+        if self._mass.watch.changed():
+            self._weights = self._volumes()
+        return Box(lower, upper, sparsity * self._weights, self._weights)
+
+    def refuse(self, flags: Mask, what: str, remedy: str) -> None:
+        """Raise an error that says where, if any entry is flagged."""
+        layout = self.layout
+        if not anywhere(layout.comm, flags):
+            return
+        for field, owner in zip(layout.space.fields, layout.owners, strict=True):
+            found = np.flatnonzero(flags[field.indices])
+            if not (count := int(total(layout.comm, len(found)))):
+                continue
+            place = ""
+            if field.nodal and not field.is_global:
+                points = field.points()[found[:1] // field.block_size]
+                point = min(p for ps in layout.comm.allgather(points.tolist()) for p in ps)
+                coordinates = ", ".join(f"{x + 0.0:.4g}" for x in np.round(point, 14))
+                place = f", such as the one at ({coordinates})"
+            raise ProblemError(
+                f"{what} at {count} dofs of {self._statement.describe(owner)}{place}. {remedy}"
+            )
+
+    def _volumes(self) -> Array:
+        """The integrals of the basis functions; where these may vanish, the scaled diagonal."""
+        layout, mass = self.layout, self._mass.assemble()
+        sums, volumes = mass @ np.ones(layout.size), mass.diagonal()
+        for field in layout.space.fields:
+            part = field.indices
+            if field.nodal and field.degree <= 1:
+                volumes[part] = sums[part]
+            elif field.nodal:
+                volumes[part] *= total(layout.comm, sums[part]) / total(layout.comm, volumes[part])
+            # Dofs outside the region have no volume, but their bounds hold all the same.
+            mean = total(layout.comm, volumes[part]) / total(layout.comm, volumes[part] > 0)
+            volumes[part] = np.where(volumes[part] > 0, volumes[part], mean)
+        return volumes
+
+    def _warn_about_elements(self) -> None:
+        layout, bounded = self.layout, np.zeros(self.layout.size, dtype=bool)
+        for indices, _ in (*self._readers[0], *self._readers[1]):
+            bounded[indices] = True
+        for field, owner in zip(layout.space.fields, layout.owners, strict=True):
+            if (field.degree > 1 or not field.nodal) and anywhere(
+                layout.comm, bounded[field.indices]
+            ):
+                warnings.warn(
+                    f"Bounds act on dofs. The element of {self._statement.describe(owner)} is not "
+                    "Lagrange of degree 0 or 1, so the function may exceed them between its nodes.",
+                    SandWarning,
+                    stacklevel=7,
+                )
+
+
+def _is_value(given: Any) -> bool:
+    return not isinstance(given, list | tuple)
+
+
+def _is_pair(given: Any) -> bool:
+    return not _is_value(given) and len(given) == 2 and all(map(_is_value, given))
+
+
+def _distribute(
+    given: Any, layout: Layout, name: str, is_entry: Callable[[Any], bool]
+) -> list[tuple[fem.FunctionSpace, Indices, Any]]:
+    """Each entry with its space and its place: one for each Function, or for each field."""
+    if given is None or (not _is_value(given) and all(entry is None for entry in given)):
+        return []
+    wholes = [
+        (function.function_space, start + np.arange(size))
+        for function, start, size in zip(
+            layout.functions, layout.starts, layout.sizes, strict=False
+        )
+    ]
+    leaves = [
+        (V, field.indices) for V, field in zip(layout.leaves, layout.space.fields, strict=True)
+    ]
+    if is_entry(given) and (len(wholes) == 1 or is_entry is _is_value):
+        return [(*part, given) for part in wholes]
+    if not _is_value(given) and all(entry is None or is_entry(entry) for entry in given):
+        for parts in (wholes, leaves):
+            if len(parts) == len(given):
+                return [(*p, e) for p, e in zip(parts, given, strict=True) if e is not None]
+    entry = "a weight" if name == "sparsity" else "a pair (lower, upper)"
+    several = f", or a list with one, or None, for each of the {len(leaves)} fields"
+    if len(wholes) > 1:
+        entry, several = (
+            f"a list with {entry}, or None, for each of the {len(wholes)} Functions",
+            "",
+        )
+    raise ProblemError(f"{name} must be {entry}{several if len(leaves) > 1 else ''}.")
+
+
+def _reader(value: Any, space: fem.FunctionSpace, name: str) -> Reader:
+    size, components = owned_size(space), space.dofmap.bs
+    if isinstance(value, fem.Function):
+        other = value.function_space
+        if (
+            other.mesh is not space.mesh
+            or other.ufl_element() != space.ufl_element()
+            or len(other.component())
+        ):
+            raise ProblemError(
+                f"A Function in {name} is on the wrong space: {other.ufl_element()}"
+                f"{'' if other.mesh is space.mesh else ' on another mesh'}. Interpolate it into "
+                f"a Function in the space that it bounds, {space.ufl_element()}."
+            )
+        # Two spaces of one element may be numbered differently, as a collapsed one is.
+        nodes = np.zeros(size // components + space.dofmap.index_map.num_ghosts, dtype=np.int64)
+        nodes[space.dofmap.list] = other.dofmap.list
+        nodes = nodes[: size // components]
+        return lambda: value.x.array.reshape(-1, components)[nodes].ravel()
+    if isinstance(value, fem.Constant):
+        value = value.value
+    if (
+        not isinstance(value, numbers.Real | np.ndarray)
+        or np.asarray(value).dtype.kind not in "fiu"
+    ):
+        raise ProblemError(
+            f"Each value in {name} must be None, a number, a Constant or a Function, got "
+            f"{type(value).__name__}. Interpolate an expression into a Function."
+        )
+    value = np.asarray(value)
+    if np.size(value) not in (1, components):
+        raise ProblemError(
+            f"A value in {name} has {np.size(value)} components, but its field has {components}."
+        )
+    return lambda: np.resize(np.asarray(value, dtype=float), components)[
+        np.arange(size) % components
+    ]
+
+
+def _mass(function: fem.Function, forms: Sequence[ufl.Form]) -> ufl.Form:
+    """The mass matrix on the region where the first of the forms that holds the Function does."""
+    space = function.function_space
+    product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
+    for form in forms:
+        for kind in ("cell", "exterior_facet"):
+            integrals = {
+                i.subdomain_id(): i.reconstruct(product, metadata={})
+                for i in form.integrals_by_type(kind)
+                if function in extract_coefficients(i.integrand())
+            }
+            if integrals:
+                whole = integrals.get("everywhere")
+                return ufl.Form(list(integrals.values()) if whole is None else [whole])
+    return product * ufl.dx(space.mesh)

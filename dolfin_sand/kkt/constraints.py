@@ -1,0 +1,96 @@
+"""Bounds and the L¹ term, as vectors."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.system import KKTVector
+from dolfin_sand.parallel import Array, Mask
+
+
+@dataclass(frozen=True)
+class Box:
+    """The function Σ sparsity · |v| on lower ≤ v ≤ upper.
+
+    Attributes:
+        weights: The volume of each dof, which turns a multiplier into a density.
+    """
+
+    lower: Array
+    upper: Array
+    sparsity: Array
+    weights: Array
+
+    def on(self, kept: Mask) -> Self:
+        """The box without any effect on the other entries."""
+        lower, upper = np.where(kept, self.lower, -np.inf), np.where(kept, self.upper, np.inf)
+        return replace(self, lower=lower, upper=upper, sparsity=self.sparsity * kept)
+
+    def excess(self, values: Array) -> Array:
+        """How far each value lies above its upper bound or, if negative, below its lower."""
+        return values - np.clip(values, self.lower, self.upper)
+
+    def proximal(self, values: Array, curvature: Array) -> Array:
+        """The minimiser of the function plus ½ Σ curvature · (v − values)²."""
+        shrunk = np.sign(values) * np.maximum(np.abs(values) - self.sparsity / curvature, 0.0)
+        return np.clip(shrunk, self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class StateBounds:
+    """A box for ``of_state @ state + of_control @ control + offset``.
+
+    Attributes:
+        free: The free entries of the state.
+        of_state: None for the identity.
+        of_control: None for zero. Its rows are the entries that are not free.
+    """
+
+    box: Box
+    free: Mask
+    of_state: Block | None
+    of_control: Block | None
+    offset: Array
+
+    def change(self, x: KKTVector) -> Array:
+        """The linear part of the bounded values."""
+        values = x.state if self.of_state is None else self.of_state @ x.state
+        return values if self.of_control is None else values + self.of_control @ x.control
+
+    def values(self, x: KKTVector) -> Array:
+        """The bounded values."""
+        return self.change(x) + self.offset
+
+    def pull_back(self, force: Array) -> KKTVector:
+        """The transpose of `change`; a zero may stand for the control's part."""
+        state = force if self.of_state is None else self.of_state.T @ force
+        control = np.zeros(1) if self.of_control is None else self.of_control.T @ force
+        return KKTVector(state * self.free, control, np.zeros(1))
+
+    def stiffen(self, W: Block, R: Block, springs: Array) -> tuple[Block, Block]:
+        """W and R with the Hessian of ½ Σ springs · values² added."""
+        if self.of_state is None:
+            W = W.plus_diagonal(springs * self.free)
+        else:
+            W = W.plus(self.of_state.T.times(self.of_state.scaled(springs * self.free)))
+        if self.of_control is not None:
+            R = R.plus(self.of_control.T.times(self.of_control.scaled(springs)))
+        return W, R
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The inequalities and the L¹ term of a problem; None where there are none."""
+
+    control: Box | None
+    state: StateBounds | None
+
+    def __bool__(self) -> bool:
+        return self.control is not None or self.state is not None
+
+    def clip(self, control: Array) -> Array:
+        """The nearest control within the bounds."""
+        box = self.control
+        return control if box is None else np.clip(control, box.lower, box.upper)

@@ -1,0 +1,84 @@
+"""How the steps of a time horizon hang together.
+
+The unknown of a step is z, the state where the scheme evaluates the residual. With the history
+h = (y, ẏ, ÿ) at the step's start, a 6 × 4 table maps (h, z) to the state and its two derivatives
+at that time (rows 0 to 2) and at the step's end (rows 3 to 5, the next history).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.space import Space
+from dolfin_sand.parallel import Array
+
+END = 3
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """A table for each state, with that state's entries. Nothing here communicates."""
+
+    tables: Sequence[tuple[slice, Array]]
+
+    @property
+    def banded(self) -> bool:
+        """Whether a step depends on the last few unknowns only, as in backward Euler."""
+        return all(table[END, 0] == 0 for _, table in self.tables)
+
+    def combine(self, rows: slice, history: Array, z: Array) -> Array:
+        """Some rows of the table, applied to one step."""
+        inputs = np.vstack([history, z])
+        return np.hstack([table[rows] @ inputs[:, part] for part, table in self.tables])
+
+    def distribute(self, rows: slice, outputs: Array) -> Array:
+        """The transpose of `combine`: three rows for the history and one for z."""
+        return np.hstack([table[rows].T @ outputs[:, part] for part, table in self.tables])
+
+    def coefficient(self, row: int) -> Array:
+        """The weight of a step's own unknown in a row."""
+        return np.concatenate([np.full(p.stop - p.start, t[row, 3]) for p, t in self.tables])
+
+    def run(self, row: int, unknowns: Array, history: Array | None = None) -> Array:
+        """One row for every step; ``unknowns`` has a line for each. No history means zero."""
+        history = np.zeros((3, unknowns.shape[1])) if history is None else history
+        outputs = np.empty_like(unknowns)
+        for k, z in enumerate(unknowns):
+            values = self.combine(slice(min(row, END), None), history, z)
+            outputs[k], history = values[row - min(row, END)], values[-3:]
+        return outputs
+
+    def run_transposed(self, row: int, outputs: Array) -> Array:
+        """The transpose of `run` from a zero history."""
+        unknowns, carried = np.empty_like(outputs), np.zeros((6, outputs.shape[1]))
+        first = min(row, END)
+        for k in reversed(range(len(outputs))):
+            carried[:END] = 0.0
+            carried[row] += outputs[k]
+            inputs = self.distribute(slice(first, None), carried[first:])
+            carried[END:], unknowns[k] = inputs[:3], inputs[3]
+        return unknowns
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """The state operator of a horizon: in step k, the sum of ``slots[a][k]`` times row a.
+
+    Attributes:
+        state: The space of the states at one time.
+        control: Likewise.
+        dt: The step size.
+    """
+
+    recurrence: Recurrence
+    slots: dict[int, list[Block]]
+    state: Space
+    control: Space
+    dt: float
+
+    @property
+    def order(self) -> int:
+        """The highest time derivative in the equation."""
+        return max(self.slots)

@@ -1,0 +1,97 @@
+"""Where a discretization gets its numbers from: one instant, or a horizon of time steps."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from mpi4py import MPI
+
+from dolfin_sand.forms.statement import Statement
+from dolfin_sand.kkt.assembly import FormMatrix
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.boundary import Lift
+from dolfin_sand.kkt.constraints import Box
+from dolfin_sand.kkt.evolution import Evolution
+from dolfin_sand.kkt.layout import Layout
+from dolfin_sand.kkt.space import Space
+from dolfin_sand.kkt.system import KKTVector
+from dolfin_sand.parallel import Array, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class RawBlocks:
+    """The blocks of the KKT matrix without boundary conditions. See `KKTSystem` for the names.
+
+    Attributes:
+        running: The main part of W, where preconditioners should see that alone.
+    """
+
+    W: Block
+    R: Block
+    A: Block
+    B: Block
+    C: Block | None
+    mass_observation: bool
+    mass_regularization: bool
+    forms: Mapping[str, FormMatrix] | None = None
+    evolution: Evolution | None = None
+    running: Block | None = None
+
+
+class Data(NamedTuple):
+    """What is read once for each solve.
+
+    Attributes:
+        lift: The state's boundary values.
+        control: The control's bounds and L¹ weights, or None.
+        state: The bounds on ``reading`` @ state + ``offset``, or None.
+        reading: The map from the unknown to the state that the user sees; None for the identity.
+    """
+
+    lift: Lift
+    control: Box | None
+    state: Box | None
+    reading: Block | None = None
+    offset: Array | float = 0.0
+
+
+class Source(Protocol):
+    """Points include the boundary values, and entries may be NaN. Every method is collective.
+
+    Attributes:
+        layouts: Those of the states and of the controls at one time.
+        free: The entries of the state that have no boundary condition.
+    """
+
+    comm: MPI.Comm
+    layouts: tuple[Layout, Layout]
+    state: Space
+    control: Space
+    free: Mask
+    nonlinear: bool
+    statement: Statement
+
+    def begin(self) -> Data:
+        """Check and read the current data."""
+
+    def guess(self) -> tuple[Array, Array]:
+        """The state and the control to start from."""
+
+    def blocks(self, point: KKTVector, exact: bool) -> RawBlocks:
+        """The blocks at a point: the same object for as long as they hold."""
+
+    def objective(self, point: KKTVector) -> float:
+        """J."""
+
+    def gradient(self, point: KKTVector) -> tuple[Array, Array]:
+        """J_y and J_u."""
+
+    def residual(self, point: KKTVector) -> Array:
+        """F."""
+
+    def snapshot(self) -> AbstractContextManager[Callable[[], None]]:
+        """Restores the user's Functions on exit, unless what it yields has been called."""
+
+    def store(self, point: KKTVector) -> None:
+        """Leave a point in the user's Functions."""

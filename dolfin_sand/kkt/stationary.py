@@ -1,0 +1,149 @@
+"""The source of a stationary problem."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.forms.statement import Statement, check_dependence
+from dolfin_sand.kkt.assembly import Compiler
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.boundary import Boundary, Lift
+from dolfin_sand.kkt.bounds import BoundsReader, Limits
+from dolfin_sand.kkt.dirichlet_control import controls_in
+from dolfin_sand.kkt.instant import Instant
+from dolfin_sand.kkt.layout import Layout
+from dolfin_sand.kkt.lps import LPS
+from dolfin_sand.kkt.regions import check_regions
+from dolfin_sand.kkt.source import Data, RawBlocks
+from dolfin_sand.kkt.system import KKTVector
+from dolfin_sand.parallel import Array, everywhere
+
+_NAMES = {"W": "W00", "R": "R", "A": "A0", "B": "B", "C": "C0"}
+
+
+class Stationary:
+    """A `Source` for one instant. A linear-quadratic one changes no Function until it must."""
+
+    def __init__(
+        self,
+        statement: Statement,
+        bcs: Sequence[Any],
+        lps: LPS | None,
+        limits: Limits,
+        compiler: Compiler,
+    ) -> None:
+        check_dependence(statement, controls_in(bcs))
+        check_regions(statement, compiler.entity_maps)
+        self.nonlinear = statement.nonlinear
+        self.statement = statement.with_fixed_quadrature() if self.nonlinear else statement
+        self.comm = statement.states[0].function_space.mesh.comm
+        self.layouts = Layout(self.comm, statement.states), Layout(self.comm, statement.controls)
+        self.state, self.control = (layout.space for layout in self.layouts)
+        self._boundary = Boundary(bcs, self.layouts, compiler)
+        self.free = self._boundary.free
+        self.bounds = BoundsReader(limits, statement, self.layouts, compiler)
+        self._instant = Instant(
+            self.statement,
+            self.layouts,
+            lps,
+            compiler,
+            nonlinear=self.nonlinear,
+            at_origin=not self.nonlinear,
+        )
+        forms = self._instant.forms
+        self._forms = {short: forms[name] for short, name in _NAMES.items() if name in forms}
+        self._plain = lps is None
+        self._last: tuple[dict[str, Block], RawBlocks] | None = None
+
+    def begin(self) -> Data:
+        require_finite_data(self.comm, self.statement)
+        self._instant.restart()
+        values = self._boundary.values()
+        offset, T = self._boundary.substitution()
+        state = self.bounds.state(values, self._boundary.given)
+        return Data(Lift(values + offset, T), self.bounds.control(), state)
+
+    def guess(self) -> tuple[Array, Array]:
+        return self.layouts[0].read(), self.layouts[1].read()
+
+    def blocks(self, point: KKTVector, exact: bool) -> RawBlocks:
+        instant = self._instant
+        if self.nonlinear:
+            instant.load([point.state], point.control, point.adjoint if exact else None)
+        blocks = instant.blocks(exact)
+        if self._last is None or blocks != self._last[0]:
+            raw = RawBlocks(
+                W=blocks["W00"],
+                R=blocks["R"],
+                A=blocks["A0"],
+                B=blocks["B"],
+                C=blocks.get("C0"),
+                mass_observation=instant.mass_like("W", exact),
+                mass_regularization=instant.mass_like("R", exact),
+                forms=self._forms if self._plain and not exact else None,
+            )
+            self._last = blocks, raw
+        return self._last[1]
+
+    def objective(self, point: KKTVector) -> float:
+        self.store(point)
+        return self._instant.objective()
+
+    def gradient(self, point: KKTVector) -> tuple[Array, Array]:
+        if self.nonlinear:
+            self.store(point)
+        (state,), control = self._instant.gradient()
+        if not self.nonlinear:
+            raw = self._constant_blocks()
+            state, control = state + raw.W @ point.state, control + raw.R @ point.control
+            if raw.C is not None:
+                state, control = state + raw.C @ point.control, control + raw.C.T @ point.state
+        return state, control
+
+    def residual(self, point: KKTVector) -> Array:
+        if self.nonlinear:
+            self.store(point)
+            return self._instant.residual()
+        raw = self._constant_blocks()
+        return self._instant.residual() + raw.A @ point.state + raw.B @ point.control
+
+    def snapshot(self) -> AbstractContextManager[Callable[[], None]]:
+        return restoring([f.x.array for f in self.statement.unknowns])
+
+    def store(self, point: KKTVector) -> None:
+        self._instant.load([point.state], point.control)
+
+    def _constant_blocks(self) -> RawBlocks:
+        assert self._last is not None
+        return self._last[1]
+
+
+@contextmanager
+def restoring(arrays: Sequence[Array]) -> Iterator[Callable[[], None]]:
+    """Put the arrays' values back on exit, unless what it yields has been called."""
+    saved = [(array, array.copy()) for array in arrays]
+    try:
+        yield saved.clear
+    finally:
+        for array, values in saved:
+            array[...] = values
+
+
+def require_finite_data(comm: MPI.Comm, statement: Statement) -> None:
+    """Refuse NaN and infinity in the Constants and Functions of the forms. Collective."""
+    for form in statement.forms:
+        for constant in form.constants():
+            if not everywhere(comm, np.isfinite(constant.value)):
+                raise ProblemError("A Constant in the forms is NaN or infinite. Set its value.")
+    functions = [f for form in statement.forms for f in form.coefficients()]
+    for function in {id(f): f for f in (*functions, *statement.unknowns)}.values():
+        if not everywhere(comm, np.isfinite(function.x.array)):
+            raise ProblemError(
+                f"There is NaN or infinity in {statement.describe(function)}. Give it finite "
+                "values; states and controls are the initial guess, and may be zero."
+            )

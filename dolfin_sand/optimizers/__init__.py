@@ -1,0 +1,1 @@
+"""The loops round the KKT solver: active sets, SQP and the reduced-space methods."""

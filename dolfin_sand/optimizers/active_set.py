@@ -1,0 +1,233 @@
+"""The primal-dual active-set method, with an interior-point phase for when it does not settle."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand import interrupts
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.optimizers.interior_point import InteriorPoint
+from dolfin_sand.optimizers.quadratic import Program
+from dolfin_sand.optimizers.sets import Sets, at_corners
+from dolfin_sand.options import Options
+from dolfin_sand.parallel import Array, anywhere, everywhere, largest, norm, total
+from dolfin_sand.result import Iterate
+from dolfin_sand.solvers.driver import KKTSolver
+from dolfin_sand.solvers.refinement import Progress
+from dolfin_sand.solvers.stopping import TARGET
+
+# While the sets still change, a step needs no more than this share of accuracy.
+_FORCING = 1e-2
+
+
+class ActiveSet:
+    """Solves the quadratic programs of one optimisation. Everything is collective.
+
+    Attributes:
+        history: An entry for each system that was solved, with any active set or none.
+        sets: Those of the last solution.
+        used_interior_points: Whether the plain loop had to give way.
+    """
+
+    def __init__(self, solver: KKTSolver, options: Options) -> None:
+        self._solver, self._options = solver, options
+        self.history: list[Iterate] = []
+        self.sets: Sets | None = None
+        self.used_interior_points = False
+        self._counted = solver.iterations
+
+    def solve(
+        self,
+        program: Program,
+        guess: KKTVector,
+        objective: Callable[[KKTVector], float] | None = None,
+        *,
+        forcing: float = 0.0,
+        persistent: bool = True,
+    ) -> Progress:
+        """As `KKTSolver.solve`. A ``persistent`` call on a convex program always settles."""
+        system, box = program.system, program.box
+        if not program.constraints:
+            return self._solver.solve(
+                system, program.rhs, guess, objective, forcing=forcing, persistent=persistent
+            )
+        self._limit = len(self.history) + self._options.integer("active_set_max_it")
+        self._monitor = self._options.flag("active_set_monitor")
+        control = np.clip(guess.control, box.lower, box.upper)
+        held = at_corners(box, control) & (control == guess.control)
+        # A guess that only happens to lie on the bounds says nothing of the active set.
+        if everywhere(system.comm, guess.control == 0) and not anywhere(system.comm, box.sparsity):
+            held[:] = False
+        held |= (box.lower == box.upper) | ((box.sparsity > 0) & at_corners(box, control))
+        progress = Progress(guess, failure="the active sets did not settle")
+        costless = anywhere(system.comm, (system.guiding.R.diagonal() == 0) & system.free_control)
+        if not costless or not anywhere(system.comm, np.isfinite(box.upper - box.lower)):
+            sets = Sets.around(box, control, held, program.side(guess))
+            progress = self._iterate(program, sets, guess, objective, forcing, patience=3)
+        if progress.failure is not None and persistent and not self._must_stop(system):
+            progress = self._globalize(program, progress.x, objective, forcing)
+        if len(self.history) >= self._limit and progress.failure is not None:
+            progress.failure = (
+                f"the active sets did not settle in -{self._options.prefix}active_set_max_it steps"
+            )
+        progress.x = progress.x._replace(control=program.constraints.clip(progress.x.control))
+        return progress
+
+    def _must_stop(self, system: KKTSystem) -> bool:
+        return len(self.history) >= self._limit or interrupts.requested(system.comm)
+
+    def _globalize(
+        self,
+        program: Program,
+        start: KKTVector,
+        objective: Callable[[KKTVector], float] | None,
+        forcing: float,
+    ) -> Progress:
+        """Follow the central path, and hand over whenever it shows the sets clearly."""
+        self.used_interior_points = True
+        path = InteriorPoint(program, start, self._solver)
+        sets, gap = path.sets(), 1e-3 * path.gap
+        while not self._must_stop(program.system):
+            if (failure := path.step()) is not None:
+                return Progress(path.x, failure=failure)
+            previous, sets = sets, path.sets()
+            changes = sets.differences(program.system.comm, previous)
+            self._record("interior", program, sets, changes, path.gap)
+            if path.converged:
+                self.sets = sets
+                return Progress(
+                    path.x._replace(control=np.clip(path.x.control, sets.low, sets.high))
+                )
+            if path.gap <= gap and changes <= 2 + 0.005 * path.count:
+                progress = self._iterate(program, sets, path.x, objective, forcing, patience=2)
+                if progress.failure is None:
+                    return progress
+                gap = 1e-2 * path.gap
+        return Progress(path.x, failure="interrupted")
+
+    def _iterate(
+        self,
+        program: Program,
+        sets: Sets,
+        x: KKTVector,
+        objective: Callable[[KKTVector], float] | None,
+        forcing: float,
+        patience: int,
+    ) -> Progress:
+        """Semismooth Newton steps, until ``patience`` of them have failed to change fewer dofs."""
+        system, box, fewest = program.system, program.box, np.inf
+        while patience and not self._must_stop(system):
+            face, values = program.face(sets), np.where(sets.held, sets.low, 0.0)
+            offset = x.zeros()._replace(control=values)
+            rhs = program.defect(offset, sets.side)
+            rhs = rhs._replace(control=(rhs.control - sets.slope(box)) * face.free_control)
+            for accuracy in dict.fromkeys([max(_FORCING, forcing), forcing]):
+                value = partial(_shifted, objective, offset) if objective and not accuracy else None
+                guess = x._replace(control=x.control * face.free_control)
+                try:
+                    progress = self._solver.solve(
+                        face, rhs, guess, value, forcing=accuracy, persistent=False
+                    )
+                except ProblemError as error:
+                    # Holding controls can leave the state equation without a solution.
+                    if "no solution" not in str(error) or face is system:
+                        raise
+                    return Progress(x, failure=str(error))
+                if progress.failure is not None:
+                    return replace(progress, x=progress.x.plus(offset), objective=None)
+                x = progress.x.plus(offset)
+                multiplier = program.defect(x, sets.side).control
+                following, release = sets.following(box, x.control, multiplier, program.side(x))
+                changes = following.differences(system.comm, sets)
+                residual, settled = _distance(program, sets, following, x, release)
+                if not settled:
+                    break
+            self._record("active", program, sets, changes, residual)
+            if settled:
+                self.sets = sets
+                x = x._replace(control=np.clip(x.control, sets.low, sets.high))
+                return replace(progress, x=x, objective=None)
+            if system.guiding.mass_regularization and residual < 0.02 * norm(
+                system.comm, x.control / system.control_scale
+            ):
+                following = _projected(program, x.control, multiplier, following.side)
+            patience -= changes > 0.8 * fewest
+            sets, fewest = following, min(fewest, changes)
+        return Progress(x, failure="the active sets did not settle")
+
+    def _record(
+        self, phase: str, program: Program, sets: Sets, changes: int, residual: float
+    ) -> None:
+        inner, self._counted = self._solver.iterations - self._counted, self._solver.iterations
+        self.history.append(Iterate(len(self.history) + 1, residual, linear_iterations=inner))
+        if not self._monitor:
+            return
+        comm, box = program.system.comm, program.box
+        lower = sets.held & (sets.low == box.lower)
+        upper = sets.held & (sets.low == box.upper) & ~lower
+        flags = {
+            "lower": lower,
+            "upper": upper,
+            "zero": sets.held & ~lower & ~upper,
+            "state": sets.side != 0,
+        }
+        sizes = " ".join(f"{name} {int(total(comm, flag))}" for name, flag in flags.items())
+        PETSc.Sys.Print(
+            f"{len(self.history):3d} {phase:8s} {sizes}  changes {changes}  "
+            f"residual {residual:.3e}  inner iterations {inner}",
+            comm=comm,
+        )
+
+
+def _projected(program: Program, control: Array, multiplier: Array, side: Array) -> Sets:
+    """The sets of the best control for the present adjoint, by accelerated projected gradients.
+
+    The mass matrix couples neighbours, so a change at one dof can entail one at the next. Near the
+    solution, whole KKT solves would otherwise go into finding that out.
+    """
+    system, box = program.system.guiding, program.box
+    low, high = system.R_spectrum
+    curvature, root = 1.1 * high / system.control_scale**2, np.sqrt(max(low, 0.01) / high)
+    load, best, ahead = multiplier + system.R @ control, control, control
+    for _ in range(round(6 / root)):
+        previous, best = (
+            best,
+            box.proximal(ahead + (load - system.R @ ahead) / curvature, curvature),
+        )
+        ahead = best + (1 - root) / (1 + root) * (best - previous)
+    return Sets.around(box, best, at_corners(box, best), side)
+
+
+def _shifted(objective: Callable[[KKTVector], float], offset: KKTVector, x: KKTVector) -> float:
+    return objective(x.plus(offset))
+
+
+def _distance(
+    program: Program, sets: Sets, following: Sets, x: KKTVector, release: Array
+) -> tuple[float, bool]:
+    """How far the changes of the sets would move the solution, and whether that is negligible.
+
+    Dofs on the very edge of a set may change sides for ever by rounding alone.
+    """
+    system, comm = program.system, program.system.comm
+    scale = system.control_scale
+    excess = x.control - np.clip(x.control, sets.low, sets.high)
+    move = (excess + release * scale**2) / scale
+    fields = [field.indices for field in system.control.fields]
+    settled = all(
+        [norm(comm, move[f]) <= TARGET * norm(comm, (x.control / scale)[f]) for f in fields]
+    )
+    residual = norm(comm, move)
+    if program.state is not None:
+        force, values = program.force(x, sets.side), program.state.values(x)
+        pulling = force * (force * sets.side < 0)
+        missed = program.state.box.excess(values) * (following.side != sets.side)
+        settled &= norm(comm, pulling) <= TARGET * norm(comm, force)
+        settled &= largest(comm, np.abs(missed)) <= 0.1 * TARGET * largest(comm, np.abs(values))
+        residual = np.hypot(residual, norm(comm, missed / system.balance.state))
+    return float(residual), settled

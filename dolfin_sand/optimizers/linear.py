@@ -1,0 +1,82 @@
+"""Linear-quadratic problems: one quadratic program, or one for each penalty weight."""
+
+import numpy as np
+
+from dolfin_sand.errors import ConvergenceError, ProblemError
+from dolfin_sand.kkt.curvature import Curvature
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.optimizers.active_set import ActiveSet
+from dolfin_sand.optimizers.model import Model, Outcome
+from dolfin_sand.optimizers.penalty_path import follow_path
+from dolfin_sand.optimizers.quadratic import Program
+from dolfin_sand.options import Options
+from dolfin_sand.parallel import anywhere, everywhere
+from dolfin_sand.solvers.driver import KKTSolver
+from dolfin_sand.timing import Stopwatch
+
+
+def solve_linear(
+    model: Model, outcome: Outcome, solver: KKTSolver, options: Options, stopwatch: Stopwatch
+) -> None:
+    """Advance ``outcome`` to the optimum. Collective."""
+    with stopwatch.phase("assemble"):
+        system = model.system(outcome.x)
+        rhs = load(model, system, outcome.x.zeros())
+    programs, bounded = ActiveSet(solver, options), bool(model.constraints)
+
+    def run(accurately: bool) -> None:
+        program = Program(system, rhs, model.constraints, outcome.springs)
+        progress = programs.solve(
+            program, outcome.x, model.objective, forcing=0.0 if accurately else 1e-2
+        )
+        outcome.x, outcome.objective, outcome.noise = progress.x, progress.objective, progress.noise
+        outcome.history = programs.history if bounded else progress.history
+        outcome.steps = len(programs.history) if bounded else 1
+        if progress.failure is not None:
+            outcome.failure = f"{progress.failure}. {linear_advice(options)}"
+
+    try:
+        # Bounds may make a solution unique, so that is checked on the face where it lies.
+        if not bounded or system.curvature == Curvature.INDEFINITE:
+            solver.certify(system)
+        follow_path(model, outcome, options, run)
+        if (
+            outcome.failure is None
+            and programs.sets is not None
+            and system.curvature != Curvature.POSITIVE
+        ):
+            solver.certify(
+                Program(system, rhs, model.constraints, outcome.springs).face(programs.sets)
+            )
+    except ConvergenceError as error:
+        outcome.failure = f"{error}. {linear_advice(options)}"
+    if bounded:
+        outcome.ran(
+            "interior point and active set" if programs.used_interior_points else "active set"
+        )
+
+
+def load(model: Model, system: KKTSystem, zero: KKTVector) -> KKTVector:
+    """The right-hand side: −∇L where all free entries are zero. Collective."""
+    (state, control), adjoint = model.gradient(zero), model.residual(zero)
+    for name, parts in (("objective", (state, control)), ("residual", (adjoint,))):
+        if not everywhere(model.comm, [np.isfinite(part).all() for part in parts]):
+            raise ProblemError(
+                f"The data of the {name} evaluate to NaN or infinity. Look for a division by "
+                "zero, or a root or logarithm of a negative number."
+            )
+    if anywhere(model.comm, control[~system.free_control]):
+        raise ProblemError(
+            "The objective is unbounded below: it is linear in control dofs that affect nothing "
+            "else. Add a regularisation that covers them."
+        )
+    return KKTVector(-state, -control, -adjoint)
+
+
+def linear_advice(options: Options) -> str:
+    """What to try when a KKT system was not solved."""
+    prefix = options.prefix
+    return (
+        f"Watch it with -{prefix}ksp_monitor, raise -{prefix}ksp_max_it, or try another "
+        f"-{prefix}preconditioner. If direct fails too, check that the state equation is well posed"
+    )

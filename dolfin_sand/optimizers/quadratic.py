@@ -1,0 +1,80 @@
+"""A quadratic program: a KKT system with bounds, an L¹ term and a penalty on the state."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.constraints import Box, Constraints, StateBounds
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.optimizers.sets import Sets
+from dolfin_sand.parallel import Array, Mask, anywhere
+
+
+@dataclass(frozen=True)
+class Program:
+    """Without constraints its solution would solve ``system`` for ``rhs``. All is collective.
+
+    Attributes:
+        springs: The stiffness of the state's penalty, or None to ignore the state's bounds.
+    """
+
+    system: KKTSystem
+    rhs: KKTVector
+    constraints: Constraints
+    springs: Array | None
+
+    @cached_property
+    def box(self) -> Box:
+        """The control's box, which may be boundless."""
+        ones = np.ones(self.system.control.size)
+        return self.constraints.control or Box(-np.inf * ones, np.inf * ones, 0 * ones, ones)
+
+    @property
+    def state(self) -> StateBounds | None:
+        """The state's bounds, if they count."""
+        return None if self.springs is None else self.constraints.state
+
+    def side(self, x: KKTVector) -> Array:
+        """Which of its bounds each value of the state violates."""
+        if self.state is None:
+            return np.zeros(0)
+        return np.sign(self.state.box.excess(self.state.values(x)))
+
+    def force(self, x: KKTVector, side: Array) -> Array:
+        """The force of the springs that ``side`` attaches."""
+        assert self.state is not None and self.springs is not None
+        box = self.state.box
+        anchor = np.where(side > 0, box.upper, np.where(side < 0, box.lower, 0.0))
+        return np.asarray(self.springs * (side != 0) * (self.state.values(x) - anchor))
+
+    def defect(self, x: KKTVector, side: Array) -> KKTVector:
+        """The right-hand side minus the forces at x, apart from those of the control's box."""
+        defect = self.rhs.plus(self.system @ x, -1.0)
+        if self.state is not None:
+            defect = defect.plus(self.state.pull_back(self.force(x, side)), -1.0)
+        return defect
+
+    def stiffened(
+        self, held: Mask, values: Array | float, springs: Array | None, control: Array | None = None
+    ) -> KKTSystem:
+        """The matrix without the held controls, with springs on the state and on the control."""
+        if springs is not None and not anywhere(self.system.comm, springs):
+            springs = None
+        stiffen = partial(self._stiffen, springs, control)
+        return self.system.restricted(self.system.free_control & ~held, values, stiffen)
+
+    def face(self, sets: Sets) -> KKTSystem:
+        """The matrix on the face that the sets describe."""
+        springs = (
+            None if self.state is None or self.springs is None else self.springs * (sets.side != 0)
+        )
+        return self.stiffened(sets.held, np.where(sets.held, sets.low, 0.0), springs)
+
+    def _stiffen(
+        self, springs: Array | None, control: Array | None, W: Block, R: Block
+    ) -> tuple[Block, Block]:
+        if self.state is not None and springs is not None:
+            W, R = self.state.stiffen(W, R, springs)
+        return W, R if control is None else R.plus_diagonal(control)

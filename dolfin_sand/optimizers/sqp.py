@@ -1,0 +1,258 @@
+"""Sequential quadratic programming in the full space."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from dolfin_sand.errors import ConvergenceError, ProblemError
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.optimizers import line_search
+from dolfin_sand.optimizers.active_set import ActiveSet
+from dolfin_sand.optimizers.convexity import convexified, is_plainly_convex, negative_curvature
+from dolfin_sand.optimizers.linear import linear_advice
+from dolfin_sand.optimizers.merit import Merit, Point
+from dolfin_sand.optimizers.model import (
+    Model,
+    Outcome,
+    lagrangian_gradient,
+    optimality,
+    penalty_cost,
+    penalty_gradient,
+    sparsity_cost,
+)
+from dolfin_sand.optimizers.newton_loop import NewtonLoop
+from dolfin_sand.optimizers.penalty_path import follow_path
+from dolfin_sand.optimizers.quadratic import Program
+from dolfin_sand.options import Options
+from dolfin_sand.parallel import anywhere, dot, everywhere, norm, total
+from dolfin_sand.solvers.driver import KKTSolver
+from dolfin_sand.solvers.stopping import TARGET, relative_change
+from dolfin_sand.timing import Stopwatch
+
+
+class SQP(NewtonLoop):
+    """Newton steps on the optimality conditions, with a line search. Everything is collective.
+
+    Each step tries the exact Hessian. Where that curves the wrong way or leads nowhere, it takes
+    the Gauss–Newton Hessian, made convex and, after very short steps, damped.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        outcome: Outcome,
+        solver: KKTSolver,
+        options: Options,
+        stopwatch: Stopwatch,
+    ) -> None:
+        super().__init__(model, outcome, options)
+        self._solver, self._stopwatch = solver, stopwatch
+        self._programs = ActiveSet(solver, options)
+        self._newton = options.choice("hessian") == "exact"
+        self._search = line_search.chosen(options)
+        self._merit = Merit(model.comm, options.choice("merit"))
+        self._check = options.flag("check_minimum")
+        self._damping, self._change, self._target, self._pause = 0.0, np.inf, TARGET, 0
+        self._point: Point | None = None
+        self._first_residual = 0.0
+
+    def optimize(self) -> None:
+        """Advance the outcome to a minimum."""
+        self.outcome.ran("SQP" if self._newton else "Gauss–Newton SQP")
+
+        def run(accurately: bool) -> None:
+            self._target, self._change, self._point = TARGET if accurately else 1e-3, np.inf, None
+            self.run(self._solver.ksp)
+
+        follow_path(self.model, self.outcome, self.options, run)
+        if self.model.constraints:
+            self.outcome.ran("active set")
+
+    def assess(self) -> tuple[float, float]:
+        model, x, springs = self.model, self.outcome.x, self.outcome.springs
+        with self._stopwatch.phase("assemble"):
+            self._here = self._point = self._point or Point.at(model, x, springs)
+            self._gradient = model.gradient(x)
+            try:
+                self._plain = model.system(x)
+            except ProblemError as error:
+                raise ConvergenceError(f"at this iterate: {error}".rstrip(".")) from error
+            if not everywhere(model.comm, [np.isfinite(part).all() for part in self._gradient]):
+                raise ConvergenceError(
+                    "the objective has no finite derivative here; smooth its roots"
+                )
+            self._convex = convexified(self._plain, 0.0)
+        gradient = lagrangian_gradient(self._plain, x, self._gradient, self._here.residual)
+        residual = optimality(
+            model, self._convex, x, gradient.plus(penalty_gradient(model, x, springs))
+        )
+        self._first_residual = self._first_residual or residual
+        objective = self._here.objective + sparsity_cost(model, x)
+        # To first order, the objective is off by p · F.
+        bias = abs(dot(model.comm, x.adjoint, self._here.residual))
+        self.accurate &= bias <= 2 * self._target * abs(objective) or self._change < 1e-9
+        self.accurate |= residual <= 1e-15 * self._first_residual
+        self.outcome.objective = self._here.objective
+        return residual, objective
+
+    def advance(self) -> tuple[float, int]:
+        counted, cause = self._solver.iterations, "no step"
+        self._pause = max(self._pause - 1, 0)
+        for system, exact in self._hessians():
+            forcing = float(np.clip(self._change**2, 1e-5, 1e-2)) if exact else 1e-2
+            program = self._program(system)
+            try:
+                progress = self._programs.solve(
+                    program, self._here.x, forcing=forcing, persistent=not exact
+                )
+            except ProblemError:
+                # A preconditioner that the user named may need a convex Hessian.
+                if exact:
+                    continue
+                raise
+            if progress.failure is not None:
+                cause = (
+                    f"{progress.failure}, in the linearised problem. {linear_advice(self.options)}"
+                )
+                if not exact and "DIVERGED_MAX_IT" in cause:
+                    break
+                continue
+            if length := self._follow(program, progress.x, exact, forcing):
+                return length, self._solver.iterations - counted
+            cause = (
+                "the line search found no decrease. The forms may not be smooth here, or the state "
+                "equation may have no solution nearby; taylor_test() checks the derivatives"
+            )
+        raise ConvergenceError(cause)
+
+    def escape(self) -> bool:
+        if not self._check or self._target > TARGET:
+            return False
+        model, x, sets = self.model, self.outcome.x, self._programs.sets
+        with self._stopwatch.phase("assemble"):
+            exact, convex = model.system(x, exact=True), self._convex
+        if is_plainly_convex(exact):
+            return False
+        if sets is not None:
+            exact, convex = (self._program(system).face(sets) for system in (exact, convex))
+        counted = self._solver.iterations
+        direction = negative_curvature(exact, convex, self._solver)
+        self._solver.iterations = counted
+        if direction is None:
+            return False
+        curvature, start = exact.energy(direction), self._lagrangian(self._here)
+        for length in np.sqrt((abs(self._here.objective) or 1.0) / -curvature) * 0.5 ** np.arange(
+            30
+        ):
+            for signed in (length, -length):
+                trial = x.plus(direction, signed)
+                trial = trial._replace(control=model.constraints.clip(trial.control))
+                point = Point.at(model, trial, self.outcome.springs)
+                if 0.5 < (self._lagrangian(point) - start) / (0.5 * length**2 * curvature) < 2:
+                    # Newton's method would lead straight back.
+                    self._accept(point)
+                    self._change, self._pause = np.inf, 3
+                    return True
+        return False
+
+    def _lagrangian(self, point: Point) -> float:
+        return point.objective + point.extra + dot(self.model.comm, point.x.adjoint, point.residual)
+
+    def _hessians(self) -> Iterator[tuple[KKTSystem, bool]]:
+        """The systems to try in turn, and whether each is the exact one."""
+        x, convex = self._here.x, self._convex
+        differs = convex is not self._plain or anywhere(self.model.comm, x.adjoint)
+        if self._newton and differs and not self._damping and not self._pause:
+            try:
+                with self._stopwatch.phase("assemble"):
+                    exact = self.model.system(x, exact=True)
+            except ProblemError:
+                pass  # The second derivatives are not finite here.
+            else:
+                yield exact if is_plainly_convex(exact) else replace(exact, guide=convex), True
+        for _ in range(4):
+            yield convexified(convex, self._damping), False
+            self._damping = max(1e3 * self._damping, 10.0)
+
+    def _program(self, system: KKTSystem) -> Program:
+        """The program for the next iterate, rather than for the step, so that bounds apply."""
+        x, comm = self._here.x, self.model.comm
+        state, curved = system.hessian(x)
+        control = (curved - self._gradient[1]) * system.free_control
+        if norm(comm, control) <= 1e-13 * norm(comm, curved):
+            control[:] = 0.0  # Spares a solve with R where the control is eliminated.
+        adjoint = system.A @ x.state + system.B @ x.control - self._here.residual
+        rhs = KKTVector(state - self._gradient[0], control, adjoint)
+        return Program(system, rhs, self.model.constraints, self.outcome.springs)
+
+    def _follow(self, program: Program, goal: KKTVector, exact: bool, forcing: float) -> float:
+        """Search towards the program's solution; move there and return the length, or zero."""
+        model, here, springs = self.model, self._here, self.outcome.springs
+        step, change = goal.plus(here.x, -1.0), relative_change(self._convex, goal, here.x)
+        energy = self._convex.energy(step)
+        if exact and change > 1e-6:
+            # Restoring feasibility may make up for negative curvature (Chiang and Zavala, 2016).
+            credit = abs(dot(model.comm, step.adjoint, here.residual))
+            if program.system.energy(step) + credit < 1e-3 * energy:
+                return 0.0
+            energy = min(energy, max(program.system.energy(step), 1e-3 * energy))
+        slope = total(model.comm, self._gradient[0] @ step.state + self._gradient[1] @ step.control)
+        slope += sparsity_cost(model, goal) + penalty_cost(model, goal, springs) - here.extra
+        slope = self._merit.aim(self._convex, here, step, slope, energy)
+        start, end = self._merit(here), Point.at(model, goal, springs)
+        bend = step.zeros()
+        searching = self._search is not line_search.full_step
+        # So short a step is beyond what the merit can resolve.
+        trusted = change <= 1e-6 and np.isfinite(self._merit(end))
+        if not trusted and slope >= 0 and searching:
+            return 0.0
+        if (
+            searching
+            and not trusted
+            and not line_search.is_sufficient(self._merit(end), start, slope, 1.0)
+        ):
+            corrected = self._corrected(program, end)
+            if corrected is not None and self._merit(corrected) < self._merit(end):
+                bend, end = corrected.x.plus(goal, -1.0), corrected
+
+        @cache
+        def along(length: float) -> Point:
+            if length == 1.0:
+                return end
+            x = here.x.plus(step, length).plus(bend, length**2)
+            return Point.at(model, x._replace(control=model.constraints.clip(x.control)), springs)
+
+        length = 1.0 if trusted else self._search(lambda t: self._merit(along(t)), start, slope)
+        if not length or (exact and length < 0.05):
+            return 0.0
+        self._accept(along(length))
+        rate = (
+            max(change / self._change, forcing)
+            if np.isfinite(self._change) and self._change
+            else 0.5
+        )
+        undamped = length == 1.0 and not self._damping
+        error = change * rate / (1 - rate) if rate < 1 else np.inf
+        self.accurate = undamped and (error <= self._target or change < 1e-9)
+        self._change = change if undamped else np.inf
+        if length == 1.0:
+            self._damping = self._damping / 30 if self._damping > 3 else 0.0
+        elif length < 0.02:
+            cost = dot(model.comm, step.control, self._convex.R @ step.control)
+            self._damping = max(3 * self._damping, energy / cost if cost > 0 else 1.0)
+        return length
+
+    def _corrected(self, program: Program, end: Point) -> Point | None:
+        """The second-order correction: the same program, with the curvature of F as a load."""
+        if not np.isfinite(self._merit(end)):
+            return None
+        rhs = program.rhs._replace(adjoint=program.rhs.adjoint - end.residual)
+        progress = self._programs.solve(
+            replace(program, rhs=rhs), end.x, forcing=1e-2, persistent=False
+        )
+        return None if progress.failure else Point.at(self.model, progress.x, self.outcome.springs)
+
+    def _accept(self, point: Point) -> None:
+        self._point, self.outcome.x, self.outcome.objective = point, point.x, point.objective

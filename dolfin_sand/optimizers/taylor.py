@@ -1,0 +1,35 @@
+"""The Taylor test of the reduced gradient and Hessian."""
+
+import numpy as np
+
+from dolfin_sand.kkt.system import KKTVector
+from dolfin_sand.optimizers.forward import Forward
+from dolfin_sand.optimizers.model import Model
+from dolfin_sand.optimizers.reduced import with_adjoint
+from dolfin_sand.parallel import Array, dot
+from dolfin_sand.result import TaylorTest
+
+
+def taylor_test(
+    model: Model, forward: Forward, x: KKTVector, direction: Array, steps: Array
+) -> TaylorTest:
+    """Compare j(u + h d) with its expansions about x's control. Collective."""
+    x, gradient = with_adjoint(model, forward, forward.solve(x))
+    solver = forward.linearized(x)
+    direction = direction * solver.system.free_control
+    tangent = KKTVector(-solver.solve(solver.system.B @ direction, 1e-12), direction, 0 * x.adjoint)
+    slope = dot(model.comm, gradient, direction)
+    curvature = model.system(x, exact=model.nonlinear).energy(tangent)
+    value = model.objective(x)
+    changes = np.array([model.objective(forward.solve(x.plus(tangent, h))) for h in steps]) - value
+    remainders = np.abs(
+        [changes, changes - steps * slope, changes - steps * slope - 0.5 * steps**2 * curvature]
+    )
+    noise = 1e-11 * (abs(value) + remainders[0])
+    rates = []
+    for remainder in remainders:
+        # A remainder that is all rounding says that the expansion is exact.
+        resolved = remainder > noise
+        ratios = np.diff(np.log(remainder[resolved])) / np.diff(np.log(steps[resolved]))
+        rates.append(float(ratios[-1]) if len(ratios) else np.inf)
+    return TaylorTest(steps, remainders, (rates[0], rates[1], rates[2]), slope, curvature)

@@ -1,0 +1,173 @@
+"""The source of a problem over one or more time steps."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from dolfin_sand.kkt.boundary import Lift
+from dolfin_sand.kkt.constraints import Box
+from dolfin_sand.kkt.evolution import END
+from dolfin_sand.kkt.instant import Instant
+from dolfin_sand.kkt.source import Data, RawBlocks
+from dolfin_sand.kkt.stationary import require_finite_data, restoring
+from dolfin_sand.kkt.system import KKTVector
+from dolfin_sand.options import Options
+from dolfin_sand.parallel import Array
+from dolfin_sand.transient.dynamics import Dynamics
+from dolfin_sand.transient.stacking import Stacker
+
+
+class Horizon:
+    """A `Source` for ``weight`` · Σ (J + p · F) over the steps, plus the terminal objective.
+
+    The unknown of a step is the state at the time where the scheme evaluates the residual.
+
+    Attributes:
+        start: The time at the beginning.
+        history: The state and its two derivatives then.
+        starting_control: Unless None, the highest derivatives in ``history`` are found anew for
+            each solve, from the state equation with this control.
+        iterate: The initial guess for the unknowns and the controls; each solve renews it.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, steps: int, weight: float, history: Array, options: Options
+    ) -> None:
+        self._dynamics, self._steps, self._weight = dynamics, steps, weight
+        self._options, self._clock, self._recurrence = options, dynamics.clock, dynamics.recurrence
+        self.comm, self.layouts = dynamics.comm, dynamics.layouts
+        self.statement, self.nonlinear = dynamics.statement, dynamics.nonlinear
+        self.state, self.control = (layout.space.repeated(steps) for layout in self.layouts)
+        self.free = np.tile(dynamics.boundary.free, steps)
+        self.start, self.history = float(self._clock.time.value), history
+        self.starting_control: Array | None = self.layouts[1].read()
+        self.iterate = np.tile(history[0], steps), np.tile(self.starting_control, steps)
+        self._stacker = Stacker(dynamics, steps, weight)
+        self._fresh: RawBlocks | None = None
+
+    @property
+    def times(self) -> Array:
+        """The start, and the end of each step."""
+        return self.start + self._clock.dt * np.arange(self._steps + 1)
+
+    @property
+    def stage_times(self) -> Array:
+        """Where the residual of each step is evaluated."""
+        return self.times[1:] - self._clock.lag * self._clock.dt
+
+    def lines(self, vector: Array) -> Array:
+        """A view with a line for each step."""
+        return vector.reshape(self._steps, len(vector) // self._steps)
+
+    def histories(self, unknowns: Array) -> Iterator[Array]:
+        """For each step, all six rows of its table."""
+        history = self.history
+        for z in self.lines(unknowns):
+            rows = self._recurrence.combine(slice(None), history, z)
+            history = rows[END:]
+            yield rows
+
+    def begin(self) -> Data:
+        dynamics, clock, boundary = self._dynamics, self._clock, self._dynamics.boundary
+        clock.forget()
+        self._fresh = None
+        dynamics.running.restart()
+        if self.starting_control is not None:
+            self.history = dynamics.started(
+                self.history, self.starting_control, self.start, self._options
+            )
+        values, maps, control_boxes, state_boxes = [], [], [], []
+        previous = self.history[0] * boundary.given
+        for stage, end in zip(self.stage_times, self.times[1:], strict=True):
+            clock.show(stage)
+            require_finite_data(self.comm, self.statement)
+            offset, T = boundary.substitution()
+            maps.append(T)
+            control_boxes.append(dynamics.bounds.control())
+            clock.show(end)
+            following = boundary.values()
+            state_boxes.append(dynamics.bounds.state(following, boundary.given))
+            values.append(clock.lag * previous + (1 - clock.lag) * following + offset)
+            previous = following
+        require_finite_data(self.comm, self.statement)
+        lift = Lift(np.concatenate(values), self._stacker.substitution(maps))
+        data = Data(lift, _joined(control_boxes, self._weight), _joined(state_boxes, self._weight))
+        if data.state is None or not clock.lag:
+            return data
+        drift = self._recurrence.run(END, self.lines(np.zeros(self.state.size)), self.history)
+        return data._replace(reading=self._stacker.end_values(), offset=drift.ravel())
+
+    def guess(self) -> tuple[Array, Array]:
+        return self.iterate
+
+    def blocks(self, point: KKTVector, exact: bool) -> RawBlocks:
+        if self._fresh is None or self.nonlinear:
+            found = [
+                instant.blocks(exact) for instant, _, _ in self._visit(point, self.nonlinear, exact)
+            ]
+            terminal = found.pop() if self._dynamics.terminal else {}
+            self._fresh = self._stacker.blocks(found, terminal, exact)
+        return self._fresh
+
+    def objective(self, point: KKTVector) -> float:
+        return sum(weight * instant.objective() for instant, _, weight in self._visit(point))
+
+    def gradient(self, point: KKTVector) -> tuple[Array, Array]:
+        by_row: dict[int, Array] = {}
+        control = np.zeros_like(point.control)
+        for instant, k, weight in self._visit(point):
+            slots, part = instant.gradient()
+            self.lines(control)[k] += weight * part
+            for row, values in enumerate(slots, END * (instant is self._dynamics.terminal)):
+                if values.any():
+                    if row not in by_row:
+                        by_row[row] = self.lines(np.zeros_like(point.state))
+                    by_row[row][k] = weight * values
+        state = self.lines(np.zeros_like(point.state))
+        for row, lines in by_row.items():
+            state += self._recurrence.run_transposed(row, lines) if row else lines
+        return state.ravel(), control
+
+    def residual(self, point: KKTVector) -> Array:
+        visits = self._visit(point, terminal=False)
+        return np.concatenate([weight * instant.residual() for instant, _, weight in visits])
+
+    def snapshot(self) -> AbstractContextManager[Callable[[], None]]:
+        arrays = [f.x.array for f in self.statement.unknowns]
+        return restoring([*arrays, self._clock.time.value])
+
+    def store(self, point: KKTVector) -> None:
+        self.iterate = point.state, point.control
+        for rows in self.histories(point.state):
+            end = rows[END:]
+        self._clock.show(self.times[-1])
+        self._dynamics.running.load(list(end), self.lines(point.control)[-1])
+
+    def _visit(
+        self, point: KKTVector, load: bool = True, adjoint: bool = False, terminal: bool = True
+    ) -> Iterator[tuple[Instant, int, float]]:
+        """Set the time and the Functions for each evaluation; yield its forms, step and weight."""
+        running, last = self._dynamics.running, self._dynamics.terminal
+        controls, adjoints, times = (
+            self.lines(point.control),
+            self.lines(point.adjoint),
+            self.stage_times,
+        )
+        for k, rows in enumerate(self.histories(point.state)):
+            self._clock.show(times[k])
+            if load:
+                running.load(list(rows[:END]), controls[k], adjoints[k] if adjoint else None)
+            yield running, k, self._weight
+        if terminal and last is not None:
+            self._clock.show(self.times[-1])
+            last.load(list(rows[END:]), controls[-1])
+            yield last, self._steps - 1, 1.0
+
+
+def _joined(boxes: Sequence[Box | None], weight: float) -> Box | None:
+    found = [vars(box).values() for box in boxes if box is not None]
+    if not found:
+        return None
+    lower, upper, sparsity, volumes = map(np.concatenate, zip(*found, strict=True))
+    return Box(lower, upper, weight * sparsity, weight * volumes)

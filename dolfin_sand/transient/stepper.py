@@ -1,0 +1,194 @@
+"""Sequential SAND: one optimal control problem for each time step."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.forms.statement import read_statement
+from dolfin_sand.kkt.bounds import Limits
+from dolfin_sand.kkt.dirichlet_control import DirichletControl
+from dolfin_sand.kkt.evolution import END
+from dolfin_sand.kkt.lps import LPS
+from dolfin_sand.optimization import Optimization, as_list, make_compiler
+from dolfin_sand.parallel import Array, everywhere
+from dolfin_sand.result import Result
+from dolfin_sand.transient import checkpoint
+from dolfin_sand.transient.clock import Clock
+from dolfin_sand.transient.dynamics import Dynamics
+from dolfin_sand.transient.horizon import Horizon
+from dolfin_sand.transient.schemes import Scheme
+from dolfin_sand.transient.start import OptimalStart
+
+
+class SequentialStepper(Optimization):
+    """Each step takes the control that minimises the objective at the end of that step.
+
+    Between steps, the data, the state and `velocity` may be changed: it is a feedback controller.
+    Memory does not grow with the steps. Construction and all methods are collective.
+
+    Args:
+        objective: J, which may hold `Dt`.
+        optimize_start: Choose the initial acceleration (of a first-order equation, the rate) and
+            control so that they minimise J at the initial time. By default the state equation
+            gives the acceleration for the control's initial value.
+
+    The other arguments are those of `TransientControlProblem`.
+
+    Attributes:
+        steps: The number of steps taken.
+    """
+
+    def __init__(
+        self,
+        objective: ufl.Form,
+        residual: ufl.Form | Sequence[ufl.Form],
+        state: fem.Function | Sequence[fem.Function],
+        control: fem.Function | Sequence[fem.Function],
+        *,
+        time: fem.Constant,
+        dt: float,
+        scheme: Scheme,
+        initial_velocity: fem.Function | Sequence[fem.Function | None] | None = None,
+        update: Callable[[float], Any] | None = None,
+        optimize_start: bool = False,
+        bcs: Sequence[fem.DirichletBC | DirichletControl] = (),
+        control_bounds: Any = None,
+        state_bounds: Any = None,
+        sparsity: Any = None,
+        stabilization: LPS | None = None,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
+        petsc_options_prefix: str = "sand_",
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        statement = read_statement(objective, residual, state, control)
+        clock = self._clock = Clock(
+            statement.states[0].function_space.mesh.comm, time, dt, scheme, update
+        )
+        compiler = make_compiler(entity_maps, form_compiler_options, jit_options)
+        super().__init__(state, control, petsc_options_prefix, petsc_options)
+        limits = Limits(control_bounds, state_bounds, sparsity)
+        with self._stopwatch.phase("forms"):
+            dynamics = Dynamics(
+                statement.without_objective(),
+                objective,
+                as_list(bcs),
+                stabilization,
+                limits,
+                compiler,
+                clock,
+            )
+            history = dynamics.initial_history(as_list(initial_velocity))
+            self._attach(Horizon(dynamics, 1, 1.0, history, self._options))
+        self._dynamics, self._states = dynamics, dynamics.layouts[0]
+        self._rates = [
+            self._states.create(history[a], name)
+            for a, name in ((1, "velocity"), (2, "acceleration"))
+        ]
+        self._optimize_start, self.steps = bool(optimize_start), 0
+        # Counting from here keeps rounding from adding up in the time.
+        self._epoch = float(time.value), 0
+
+    @property
+    def velocity(self) -> fem.Function | list[fem.Function]:
+        """The state's first derivative at the current time: the stepper's own Function."""
+        return self._rates[0] if self._listed[0] else self._rates[0][0]
+
+    @property
+    def acceleration(self) -> fem.Function | list[fem.Function]:
+        """Likewise the second. It is zero before the first step, and for first-order equations."""
+        return self._rates[1] if self._listed[0] else self._rates[1][0]
+
+    def step(self) -> Result:
+        """Find the step's control, and advance the time and the state.
+
+        Raises:
+            ProblemError: The data or the options are wrong.
+            ConvergenceError: The step failed. After any error, and after Ctrl-C, the time, the
+                state and the control are as they were; the error's result has the last iterate.
+        """
+        return self._advance(self._optimize)
+
+    def forward(self) -> Result:
+        """Advance by one step with the control's current value, without optimising."""
+        return self._advance(self._simulate)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. It replaces the file at once and whole, or not at all."""
+        self._alive()
+        checkpoint.save(path, self._record())
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Go on from a checkpoint of the same problem, written on any number of ranks.
+
+        Raises:
+            ProblemError: The file is missing, damaged, or of another problem. Nothing has changed.
+        """
+        self._alive()
+        record = checkpoint.load(path, self._record())
+        self.steps, self._epoch = record.steps, record.epoch
+        self._clock.forget()
+        self._clock.show(record.time)
+
+    def _record(self) -> checkpoint.Record:
+        controls = self._dynamics.layouts[1].functions
+        functions = {
+            "state": self._states.functions,
+            "velocity": self._rates[0],
+            "acceleration": self._rates[1],
+            "control": controls,
+        }
+        scheme = self._clock.scheme
+        rho = getattr(scheme, "rho_inf", None)
+        name = "backward_euler" if rho is None else f"generalized_alpha({float(rho)!r})"
+        return checkpoint.Record(
+            float(self._clock.time.value), self.steps, self._epoch, self._clock.dt, name, functions
+        )
+
+    def _advance(self, solve: Callable[[], Result]) -> Result:
+        horizon, clock = cast(Horizon, self._alive()[0].source), self._clock
+        states, controls = self._dynamics.layouts
+        now, (origin, first) = float(clock.time.value), self._epoch
+        if now != origin + (self.steps - first) * clock.dt:
+            origin, first = now, self.steps
+        history = np.array(
+            [states.read(), *(states.values_of(rate, "rate") for rate in self._rates)]
+        )
+        if not everywhere(states.comm, np.isfinite(history)):
+            raise ProblemError("The state, its velocity or its acceleration holds NaN or infinity.")
+        with horizon.snapshot() as keep:
+            horizon.starting_control = None if self.steps else controls.read()
+            if self._optimize_start and not self.steps:
+                history, horizon.starting_control = self._best_start(history, now), None
+            horizon.start, horizon.history = now, history
+            horizon.iterate = self._prediction(history), controls.read()
+            result = solve()
+            keep()
+        end = next(horizon.histories(horizon.iterate[0]))[END:]
+        for rate, values in zip(self._rates, end[1:], strict=True):
+            states.write(values, rate)
+        self.steps, self._epoch = self.steps + 1, (origin, first)
+        clock.time.value = origin + (self.steps - first) * clock.dt
+        return replace(result, time=float(clock.time.value))
+
+    def _prediction(self, history: Array) -> Array:
+        """The step's unknown at constant velocity. Stiff first-order rates are no guide."""
+        span = (1 - self._clock.lag) * self._clock.dt
+        return np.asarray(history[0] + span * history[1] * (self._dynamics.orders == 2))
+
+    def _best_start(self, history: Array, now: float) -> Array:
+        parts, source = self._alive(), OptimalStart(self._dynamics, history, now)
+        self._attach(source)
+        try:
+            self._optimize()
+        finally:
+            self.destroy()
+            self._parts = parts
+        return source.history

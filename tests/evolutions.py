@@ -1,0 +1,56 @@
+"""Problems in time for the tests and benchmarks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from problems import WORLD, bubble_target, dirichlet, interpolated, tracking, unit_mesh
+from ufl import dx, grad, inner
+
+import dolfin_sand as sand
+from dolfin_sand import Dt
+
+
+@dataclass
+class Evolving:
+    J: object
+    F: object
+    y: object
+    u: object
+    keywords: dict
+    beta: object = None
+    target: object = None
+
+    def __post_init__(self):
+        self.initial = self.y.x.array.copy()
+
+    def create(self, kind, options, keywords):
+        self.y.x.array[:], self.keywords["time"].value = self.initial, 0.0
+        self.u.x.array[:] = 0.0
+        keywords = {**self.keywords, **keywords}
+        return kind(self.J, self.F, self.y, self.u, petsc_options=options, **keywords)
+
+    def problem(self, steps, scheme, options=None, **keywords):
+        keywords |= {"dt": 1 / steps, "num_steps": steps, "scheme": scheme}
+        return self.create(sand.TransientControlProblem, options, keywords)
+
+    def solve(self, steps, scheme, options=None, **keywords):
+        with self.problem(steps, scheme, options, **keywords) as problem:
+            return problem.solve()
+
+    def stepper(self, steps, scheme, options=None, **keywords):
+        keywords |= {"dt": 1 / steps, "scheme": scheme}
+        return self.create(sand.SequentialStepper, options, keywords)
+
+
+def pulse(equation, n, beta, comm=WORLD, degree=1):
+    """The target is b sin(πt), from 0.2 b at rest. ``equation`` is heat, wave or duffing."""
+    V = fem.functionspace(unit_mesh(n, comm=comm), ("Lagrange", degree))
+    shape, v = interpolated(V, bubble_target), ufl.TestFunction(V)
+    y, u = interpolated(V, lambda x: 0.2 * bubble_target(x)), fem.Function(V)
+    time, beta = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, beta)
+    inertia = {"heat": Dt(y), "wave": Dt(y, 2), "duffing": Dt(y, 2) + 0.1 * Dt(y) + 10 * y**3}
+    F = (inertia[equation] - u) * v * dx + inner(grad(y), grad(v)) * dx
+    J = tracking(y, shape * ufl.sin(np.pi * time), u, beta)
+    return Evolving(J, F, y, u, {"bcs": [dirichlet(V)], "time": time}, beta, shape)
