@@ -48,7 +48,7 @@ def factor_bytes(system: KKTSystem, copies: float) -> float:
     row = max(A.stored.getInfo()["nz_used"] / size, 3)
     components = sum(field.block_size for field in space.fields if not field.is_global)
     if space.dimension <= 1:
-        entries = 4 * row
+        entries = 4.0 * row
     elif space.dimension == 2:
         entries = 2 * row + 8 * components * math.log2(size)
     else:

@@ -136,7 +136,8 @@ def _fields(
     for space, field in zip(layout.leaves, layout.space.fields, strict=True):
         element, topology = space.ufl_element(), space.mesh.topology
         family = "real" if element.is_real else element.element_family.name
-        kind = f"{family}{element.degree}{' discontinuous' * (element.discontinuous and not element.is_real)}"
+        broken = element.discontinuous and not element.is_real
+        kind = f"{family}{element.degree}{' discontinuous' * broken}"
         entry = {
             "role": role,
             "element": f"{kind} {topology.cell_name()} {list(space.value_shape)}",
