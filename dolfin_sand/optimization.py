@@ -164,7 +164,7 @@ class Optimization:
                 multipliers(model, outcome) if optimal and outcome.failure is None else ({}, 0.0)
             )
             objective += sparsity_cost(model, x)
-            model.store(x)
+            model.store(x, keep_adjoint=outcome.failure is None)
             fields = self._fields(model, outcome, vectors)
         if optimal:
             self._options.warn_about_unread(method)

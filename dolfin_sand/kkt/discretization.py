@@ -43,7 +43,9 @@ class Discretization:
             same = [
                 np.array_equal(*pair) for pair in zip((state, control), self._stored, strict=False)
             ]
-            adjoint = self._stored[2] if everywhere(self.comm, same) else adjoint
+            # In time, the last solution or step is always a good guess.
+            if source.statement.derivatives or everywhere(self.comm, same):
+                adjoint = self._stored[2]
         self._idle, self._touched = control, np.ones(len(control), dtype=bool)
         box = data.control
         if bounded:
@@ -111,10 +113,10 @@ class Discretization:
         state = x.state + values
         return KKTVector(state if T is None else state + T @ control, control, x.adjoint)
 
-    def store(self, x: KKTVector) -> None:
-        """Leave an iterate in the user's Functions, and keep its adjoint for the next guess."""
+    def store(self, x: KKTVector, *, keep_adjoint: bool) -> None:
+        """Leave an iterate in the user's Functions, and its adjoint for the next guess."""
         self.source.store(self.point(x))
-        self._stored = (*self.source.guess(), x.adjoint)
+        self._stored = (*self.source.guess(), x.adjoint) if keep_adjoint else None
 
     def _state_bounds(self) -> StateBounds | None:
         (values, T), _, box, reading, offset = self._data

@@ -28,7 +28,7 @@ from dolfin_sand.optimizers.quadratic import Program
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import anywhere, dot, everywhere, norm, total
 from dolfin_sand.solvers.driver import KKTSolver
-from dolfin_sand.solvers.stopping import TARGET, relative_change
+from dolfin_sand.solvers.stopping import ACCURACY, TARGET, relative_change
 from dolfin_sand.timing import Stopwatch
 
 
@@ -56,7 +56,7 @@ class SQP(NewtonLoop):
         self._check = options.flag("check_minimum")
         self._damping, self._change, self._target, self._pause = 0.0, np.inf, TARGET, 0
         self._point: Point | None = None
-        self._first_residual = 0.0
+        self._first_residual, self._at_floor = 0.0, False
 
     def optimize(self) -> None:
         """Advance the outcome to a minimum."""
@@ -92,7 +92,7 @@ class SQP(NewtonLoop):
         objective = self._here.objective + sparsity_cost(model, x)
         # To first order, the objective is off by p · F.
         bias = abs(dot(model.comm, x.adjoint, self._here.residual))
-        self.accurate &= bias <= 2 * self._target * abs(objective) or self._change < 1e-9
+        self.accurate &= bias <= 2 * self._target * abs(objective) or self._at_floor
         self.accurate |= residual <= 1e-15 * self._first_residual
         self.outcome.objective = self._here.objective
         return residual, objective
@@ -119,7 +119,7 @@ class SQP(NewtonLoop):
                 if not exact and "DIVERGED_MAX_IT" in cause:
                     break
                 continue
-            if length := self._follow(program, progress.x, exact, forcing):
+            if length := self._follow(program, progress.x, exact, forcing, progress.noise):
                 return length, self._solver.iterations - counted
             cause = (
                 "the line search found no decrease. The forms may not be smooth here, or the state "
@@ -187,12 +187,14 @@ class SQP(NewtonLoop):
         rhs = KKTVector(state - self._gradient[0], control, adjoint)
         return Program(system, rhs, self.model.constraints, self.outcome.springs)
 
-    def _follow(self, program: Program, goal: KKTVector, exact: bool, forcing: float) -> float:
+    def _follow(
+        self, program: Program, goal: KKTVector, exact: bool, forcing: float, noise: float
+    ) -> float:
         """Search towards the program's solution; move there and return the length, or zero."""
         model, here, springs = self.model, self._here, self.outcome.springs
         step, change = goal.plus(here.x, -1.0), relative_change(self._convex, goal, here.x)
         energy = self._convex.energy(step)
-        if exact and change > 1e-6:
+        if exact and change > max(1e-6, 10 * noise):
             # Restoring feasibility may make up for negative curvature (Chiang and Zavala, 2016).
             credit = abs(dot(model.comm, step.adjoint, here.residual))
             if program.system.energy(step) + credit < 1e-3 * energy:
@@ -205,7 +207,7 @@ class SQP(NewtonLoop):
         bend = step.zeros()
         searching = self._search is not line_search.full_step
         # So short a step is beyond what the merit can resolve.
-        trusted = change <= 1e-6 and np.isfinite(self._merit(end))
+        trusted = change <= max(1e-6, 10 * noise) and np.isfinite(self._merit(end))
         if not trusted and slope >= 0 and searching:
             return 0.0
         if (
@@ -235,7 +237,11 @@ class SQP(NewtonLoop):
         )
         undamped = length == 1.0 and not self._damping
         error = change * rate / (1 - rate) if rate < 1 else np.inf
-        self.accurate = undamped and (error <= self._target or change < 1e-9)
+        # Steps that no longer shrink are rounding.
+        stagnant = rate > (0.5 if exact else 1.0) and change <= max(4 * TARGET, 10 * noise)
+        self._at_floor = stagnant or change < 1e-9
+        self.accurate = undamped and (error <= self._target or self._at_floor)
+        self.outcome.noise = change if self.accurate and stagnant and change > ACCURACY else 0.0
         self._change = change if undamped else np.inf
         if length == 1.0:
             self._damping = self._damping / 30 if self._damping > 3 else 0.0

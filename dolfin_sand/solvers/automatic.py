@@ -18,7 +18,8 @@ def automatic_methods(system: KKTSystem, options: Options) -> list[type[Method]]
     """The methods for this system, each a fallback for the one before. Collective."""
     factorable = options.choice("preconditioner") != "iterative"
     factorable = factorable and fits_in_memory(system, options, kkt_copies(system))
-    steered = options.given_under(*INNER_PREFIXES, "ksp_max_it", "ksp_atol", "ksp_gmres_")
+    inner = set(INNER_PREFIXES) - {"forward_", "state_", "initial_"}
+    steered = options.given_under(*inner, "ksp_max_it", "ksp_atol", "ksp_gmres_")
     steered |= options.string("ksp_type", "preonly") != "preonly"
     if factorable and not steered and _direct_is_faster(system):
         return [Direct]

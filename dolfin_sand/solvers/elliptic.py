@@ -25,6 +25,7 @@ class EllipticSolver:
         cycles: Multigrid cycles in a solve, where they suffice.
         tolerance: Relative tolerance of GMRES, where they do not.
         linear: Never use GMRES, so that the solver is one fixed linear operator.
+        factors: Start with LU factors, unless the user has options for this solver.
     """
 
     def __init__(
@@ -36,14 +37,20 @@ class EllipticSolver:
         cycles: int = 1,
         tolerance: float = 1e-2,
         linear: bool = False,
+        factors: bool = False,
     ) -> None:
         self._system, self._shift = system, shift
         self._create = partial(
-            SpatialSolver, options=options, cycles=cycles, tolerance=tolerance, linear=linear
+            SpatialSolver,
+            options=options,
+            cycles=cycles,
+            tolerance=tolerance,
+            linear=linear,
+            factors=factors,
         )
         self._key = ("elliptic", shift is None, cycles, tolerance, linear)
         self._solver: SpatialSolver | TimeSweep
-        allowance = 15 * tolerance
+        allowance = 0.0 if factors else 15 * tolerance
         earlier = system.memory.get(self._key)
         self._borrowed = earlier is not None and earlier.serves(
             shifted_action(system, shift), allowance

@@ -98,13 +98,14 @@ class Refinement:
             test = self._run(reduction, forcing, patience)
             if test is None:
                 return
-            if self._is_accurate(test, forcing):
+            if self._is_accurate(test, forcing, before):
                 reduction = self._reduction_for(objective)
                 if reduction == 1.0 or self._at_rounding_level():
                     return
             elif polishing:
                 change = relative_change(self._formulation.system, progress.x, before)
-                if norm(self._comm, self._v - previous) > ACCURACY * norm(self._comm, self._v):
+                moved = norm(self._comm, self._v - previous) > ACCURACY * norm(self._comm, self._v)
+                if moved and change > 1e-3:
                     self._fail("the KKT matrix is singular to working precision")
                 # A field that changes altogether is zero, and consists of rounding alone.
                 elif ACCURACY < change < 1e-2:
@@ -112,13 +113,15 @@ class Refinement:
                 return
         self._fail("restarts did not reach the accuracy")
 
-    def _is_accurate(self, test: StoppingTest, forcing: float) -> bool:
+    def _is_accurate(self, test: StoppingTest, forcing: float, before: KKTVector) -> bool:
         if self._ksp.getType() == "preonly":
             self._in.array[:] = self._r
             self._ksp.getPC().apply(self._in, self._out)
             better = self._formulation.expand(self._v + self._out.array_r)
-            error = relative_change(self._formulation.system, better, self._progress.x)
-            return error <= TARGET and self._r_norm <= max(1e-9 * self._b_norm, self._rounding())
+            system, x = self._formulation.system, self._progress.x
+            allowed = max(TARGET, forcing and forcing * relative_change(system, x, before))
+            small = self._r_norm <= max(1e-9 * self._b_norm, self._rounding())
+            return relative_change(system, better, x) <= allowed and small
         if not test.accurate:
             return False
         unpreconditioned = self._ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED

@@ -79,7 +79,9 @@ class SpatialSolver:
             change = action(x) - image
             if norm(comm, scale * change) <= 1e-13 * norm(comm, x / scale):
                 continue
-            if not norm(comm, self.solve(change) / scale) <= allowance * norm(comm, x / scale):
+            if not allowance or not norm(comm, self.solve(change) / scale) <= allowance * norm(
+                comm, x / scale
+            ):
                 return False
         return True
 
@@ -107,6 +109,12 @@ class SpatialSolver:
         while True:
             x = self._solver.solve(unit * b, transpose=transpose and not self._symmetric)
             if self._solver.ksp.getConvergedReason() > 0 or self._linear or not self.strengthen():
+                if (
+                    self._strength == _Strength.KRYLOV
+                    and self._solver.ksp.getIterationNumber() > 35
+                    and self._system.state.dimension < 3
+                ):
+                    self.strengthen()  # In the plane, factors are much cheaper than that.
                 x *= unit
                 return x
 

@@ -7,6 +7,7 @@ from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array, norm
 from dolfin_sand.solvers.elliptic import EllipticSolver
+from dolfin_sand.solvers.factorization import factor_bytes, fits_in_memory
 from dolfin_sand.solvers.inner import InnerSolver
 
 
@@ -19,7 +20,12 @@ class StateSolver:
 
     def __init__(self, system: KKTSystem, options: Options) -> None:
         self.system, self._options, self.iterations = system, options, 0
-        self._elliptic = EllipticSolver(system, None, options, tolerance=2e-2)
+        small = system.state.dimension <= 1 or factor_bytes(system, 1) <= 1e7
+        name = options.choice("preconditioner")
+        factors = (name == "direct" or (name == "auto" and small)) and fits_in_memory(
+            system, options, 1
+        )
+        self._elliptic = EllipticSolver(system, None, options, tolerance=2e-2, factors=factors)
         self._solvers: dict[bool, InnerSolver] = {}
 
     @property

@@ -1,0 +1,154 @@
+"""The sequential stepper and its schemes."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from evolutions import Evolving, pulse
+from problems import WORLD, dirichlet, interpolated, l2_norm, relative_error, tracking, unit_mesh
+from test_problem import resident_megabytes
+from ufl import dx, grad, inner
+
+import dolfin_sand as sand
+from dolfin_sand import Dt
+from dolfin_sand.parallel import largest
+
+parallel = pytest.mark.parallel
+ALPHA = sand.GeneralizedAlpha(0.8)
+
+
+@parallel
+@pytest.mark.parametrize("preconditioner", ["auto", "iterative"])
+def test_reference(preconditioner):
+    stepper = pulse("duffing", 8, 1e-6).stepper(20, ALPHA, {"preconditioner": preconditioner})
+    results = [stepper.step() for _ in range(20)]
+    assert sum(result.objective for result in results) == pytest.approx(3.577189521e-03, rel=1e-6)
+    assert results[-1].time == 1.0 and stepper.steps == 20
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(
+    ("scheme", "rate"),
+    [(sand.BackwardEuler(), 1), (sand.Midpoint(), 2), (sand.GeneralizedAlpha(0.3), 2)],
+    ids=repr,
+)
+def test_order_in_time(scheme, rate, order):
+    """The state (1 + x²) cos 2t lies in the space; its boundary values and its load vary in time."""
+    V = fem.functionspace(unit_mesh(3, "interval"), ("Lagrange", 2))
+    shape, t, edge = (
+        interpolated(V, lambda x: 1 + x[0] ** 2),
+        fem.Constant(V.mesh, 0.0),
+        fem.Function(V),
+    )
+    y, u, v, wave = shape.copy(), fem.Function(V), ufl.TestFunction(V), ufl.cos(2 * t)
+    load = (
+        shape * (-4 * wave if order == 2 else -2 * ufl.sin(2 * t)) - 2 * wave + (shape * wave) ** 3
+    )
+    F = ((Dt(y, order) + y**3 - load - u) * v + inner(grad(y), grad(v))) * dx
+    case = Evolving(
+        tracking(y, shape * wave, u, 1e-2), F, y, u, {"time": t, "bcs": [dirichlet(V, edge)]}
+    )
+    errors = []
+    for steps in (24, 48):
+        stepper = case.stepper(
+            steps, scheme, update=lambda t: np.multiply(shape.x.array, np.cos(2 * t), edge.x.array)
+        )
+        errors.append(
+            max(l2_norm(stepper.step().state - shape * wave, V.mesh) for _ in range(steps))
+        )
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(rate, abs=0.2)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("rho", [0.0, 0.5, 0.9, 1.0])
+def test_spectral_radius_at_high_frequency(rho, order):
+    V = fem.functionspace(unit_mesh(1, "interval"), ("DG", 0))
+    y, u, t = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
+    F = (Dt(y, order) + 1e10 * y - u) * ufl.TestFunction(V) * dx
+    stepper = Evolving(u**2 * dx, F, y, u, {"time": t}).stepper(1, sand.GeneralizedAlpha(rho))
+    stepper.forward()
+    parts, columns = [y, stepper.velocity, stepper.acceleration][: order + 1], []
+    for unit in np.eye(order + 1):
+        for part, value in zip(parts, unit, strict=True):
+            part.x.array[:] = value
+        stepper.forward()
+        columns.append([part.x.array[0] for part in parts])
+    assert abs(np.linalg.eigvals(columns)).max() == pytest.approx(rho, abs=2e-3)
+
+
+@parallel
+def test_feedback_with_bounds_and_a_changed_target_and_state():
+    case = pulse("heat", 8, 1e-7)
+    case.J = tracking(case.y, case.target, case.u, case.beta)
+    stepper = case.stepper(10, sand.BackwardEuler(), control_bounds=(-60, 60))
+    for scale in (1.0, 0.5):
+        case.target.x.array[:] *= scale
+        case.y.x.array[:] *= -5
+        results = [stepper.step() for _ in range(6)]
+        assert largest(WORLD, results[0].control.x.array) == 60
+        assert relative_error(case.y, case.target) < 1e-2
+
+
+@parallel
+def test_tracking_of_acceleration_and_the_best_start():
+    """To follow y = b (0.2 + t²), the start must have the target's acceleration too."""
+    case, errors = pulse("wave", 6, 1e-12), []
+    b, t, y = case.target, case.keywords["time"], case.y
+    misfits = y - b * (0.2 + t**2), 1e-2 * (Dt(y) - 2 * t * b), 1e-3 * (Dt(y, 2) - 2 * b)
+    case.J = (sum(misfit**2 for misfit in misfits) + 1e-16 * case.u**2) * dx
+    for best in (False, True):
+        stepper = case.stepper(10, ALPHA, optimize_start=best)
+        stepper.step()
+        errors.append(l2_norm(stepper.acceleration - 2 * b, b.function_space.mesh))
+    assert errors[1] < 1e-5 and errors[0] > 0.1
+
+
+def test_lps_acts_at_the_time_of_the_residual():
+    case = pulse("heat", 8, 1e-3)
+    V = case.y.function_space
+    w, v = fem.Constant(V.mesh, (300.0, 100.0)), ufl.TestFunction(V)
+    case.F += inner(w, grad(case.y)) * v * dx
+    case.keywords["stabilization"] = sand.LPS(w, 1.0)
+    stepper = case.stepper(4, sand.Midpoint())
+    results = [stepper.step() for _ in range(4)]
+    marched = case.problem(4, sand.Midpoint()).forward([result.control for result in results])
+    assert relative_error(marched.state, results[-1].state) < 1e-6
+
+
+@parallel
+@pytest.mark.parametrize("trouble", ["limit", "nan", "update"])
+def test_a_failed_step_changes_nothing(trouble, database):
+    case, broken = pulse("duffing", 6, 1e-6), []
+
+    def update(t):
+        if broken and WORLD.rank == 0:
+            raise ValueError("no data")
+
+    stepper = case.stepper(10, ALPHA, update=update)
+    expected = [stepper.step().objective for _ in range(3)]
+    stepper = case.stepper(10, ALPHA, update=update)
+    stepper.step()
+    parts = [f.x.array for f in (case.y, case.u, stepper.velocity, stepper.acceleration)]
+    before = [part.copy() for part in parts]
+    if trouble == "limit":
+        database["sand_snes_max_it"] = 1
+    case.beta.value, broken[:] = np.nan if trouble == "nan" else 1e-6, [1] * (trouble == "update")
+    with pytest.raises(sand.ConvergenceError if trouble == "limit" else ValueError):
+        stepper.step()
+    assert all(map(np.array_equal, parts, before)) and case.keywords["time"].value == 0.1
+    database.delValue("sand_snes_max_it")
+    case.beta.value, broken[:] = 1e-6, []
+    assert [stepper.step().objective for _ in range(2)] == pytest.approx(expected[1:], rel=1e-6)
+
+
+@pytest.mark.parametrize("equation", ["wave", "duffing"])
+def test_memory_does_not_grow(equation):
+    stepper, sizes = (
+        pulse(equation, 24, 1e-6).stepper(100, ALPHA, {"preconditioner": "iterative"}),
+        [],
+    )
+    for count in (20, 80):
+        for _ in range(count):
+            stepper.step()
+        sizes.append(resident_megabytes())
+    assert sizes[1] - sizes[0] < 4
