@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfin_sand.parallel import Array, Indices, random_vector
+from dolfin_sand.parallel import Array, Indices, dot, norm, random_vector
 
 
 def multiply(matrix: PETSc.Mat, x: Array, *, transpose: bool = False) -> Array:
@@ -186,3 +186,20 @@ def ritz_range(
         item.destroy()
     # GMRES takes no step on the zero operator.
     return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+
+def lanczos_range(
+    comm: MPI.Comm, apply: Callable[[Array], Array], size: int, steps: int = 30
+) -> tuple[float, float]:
+    """As `ritz_range`, for a symmetric operator: it stores no basis, and stays within the spectrum."""
+    x, previous = random_vector(comm, size), np.zeros(size)
+    diagonal: list[float] = []
+    lengths = [norm(comm, x)]
+    while len(diagonal) < steps and lengths[-1] > 1e-10 * max(map(abs, diagonal), default=0.0):
+        x /= lengths[-1]
+        image = apply(x) - lengths[-1] * previous
+        diagonal.append(dot(comm, x, image))
+        previous, x = x, image - diagonal[-1] * x
+        lengths.append(norm(comm, x))
+    values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(lengths[1:-1], -1))
+    return float(values[0]), float(values[-1])

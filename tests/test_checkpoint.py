@@ -119,7 +119,8 @@ for i in range(4):
 
 
 def test_a_run_that_is_killed_while_it_saves_resumes(path):
-    assert python("-c", KILLED, path, ranks=2, check=False).returncode != 0
+    done = python("-c", KILLED, path, ranks=2, check=False)
+    assert done.returncode != 0 and not done.stderr
     straight, resumed = (pulse("duffing", 8, 1e-6).stepper(20, ALPHA) for _ in range(2))
     resumed.load(path)
     assert resumed.steps == 3

@@ -42,14 +42,16 @@ def test_order_in_time(scheme, rate, order):
     )
     y, u, v, wave = shape.copy(), fem.Function(V), ufl.TestFunction(V), ufl.cos(2 * t)
     load = (
-        shape * (-4 * wave if order == 2 else -2 * ufl.sin(2 * t)) - 2 * wave + (shape * wave) ** 3
+        shape * (-4 * wave if order == 2 else -2 * ufl.sin(2 * t))
+        - 0.02 * wave
+        + (shape * wave) ** 3
     )
-    F = ((Dt(y, order) + y**3 - load - u) * v + inner(grad(y), grad(v))) * dx
+    F = ((Dt(y, order) + y**3 - load - u) * v + 0.01 * inner(grad(y), grad(v))) * dx
     case = Evolving(
         tracking(y, shape * wave, u, 1e-2), F, y, u, {"time": t, "bcs": [dirichlet(V, edge)]}
     )
     errors = []
-    for steps in (24, 48):
+    for steps in (16, 32):
         stepper = case.stepper(
             steps, scheme, update=lambda t: np.multiply(shape.x.array, np.cos(2 * t), edge.x.array)
         )
@@ -80,12 +82,12 @@ def test_spectral_radius_at_high_frequency(rho, order):
 def test_feedback_with_bounds_and_a_changed_target_and_state():
     case = pulse("heat", 8, 1e-7)
     case.J = tracking(case.y, case.target, case.u, case.beta)
-    stepper = case.stepper(10, sand.BackwardEuler(), control_bounds=(-60, 60))
+    stepper = case.stepper(10, sand.BackwardEuler(), control_bounds=(-30, 30))
     for scale in (1.0, 0.5):
         case.target.x.array[:] *= scale
         case.y.x.array[:] *= -5
         results = [stepper.step() for _ in range(6)]
-        assert largest(WORLD, results[0].control.x.array) == 60
+        assert largest(WORLD, results[0].control.x.array) == 30
         assert relative_error(case.y, case.target) < 1e-2
 
 

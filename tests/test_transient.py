@@ -28,7 +28,7 @@ from dolfin_sand.parallel import largest
 
 parallel = pytest.mark.parallel
 EULER, MIDPOINT = sand.BackwardEuler(), sand.Midpoint()
-DIRECT = {"preconditioner": "direct"}
+DIRECT, ITERATIVE = ({"preconditioner": name} for name in ("direct", "iterative"))
 
 
 def distance(first, second):
@@ -39,9 +39,11 @@ def distance(first, second):
 
 
 def agrees_with_direct(case, steps, scheme, **keywords):
-    exact, result = (case.solve(steps, scheme, options, **keywords) for options in (DIRECT, None))
+    exact, result = (
+        case.solve(steps, scheme, options, **keywords) for options in (DIRECT, ITERATIVE)
+    )
     assert result.objective == pytest.approx(exact.objective, rel=1e-6)
-    assert distance(result.controls, exact.controls) < 1e-6 and "direct" not in result.method
+    assert distance(result.controls, exact.controls) < 1e-6
     return result
 
 

@@ -77,4 +77,4 @@ def smallest_eigenvalue(W: Block, R: Block, C: Block | None) -> float:
             by_state, by_control = by_state + C @ u, by_control + C.T @ y
         return np.concatenate([state * by_state, control * by_control])
 
-    return linalg.ritz_range(W.stored.comm.tompi4py(), apply, len(state) + len(control))[0]
+    return linalg.lanczos_range(W.stored.comm.tompi4py(), apply, len(state) + len(control))[0]

@@ -288,6 +288,22 @@ class KKTSystem:
         left = self.kernels_of_A[1]
         return self._kernel(self.A.T, self.B.T) if len(left) else left
 
+    @cached_property
+    def step_kernels(self) -> tuple[Array, Array]:
+        """`state_kernel` and `adjoint_kernel` of a single step, such as each step's pressure has."""
+        if self.evolution is None:
+            return self.state_kernel, self.adjoint_kernel
+        size = self.evolution.state.size
+        if len(self.state.fields) == 1:
+            return np.zeros((0, size)), np.zeros((0, size))
+        groups = [self.A, self.W, *([self.C.T] if self.C else [])], [self.A.T, self.B.T]
+        state, adjoint = (
+            common_kernel(self.comm, blocks, self.state, self.free_state)[:, :size]
+            * self.steps**0.5
+            for blocks in groups
+        )
+        return state, adjoint
+
     def shifted_operator(self, shift: Block | None) -> tuple[PETSc.Mat, Mask]:
         """A new regular matrix U (Ã + shift) U for inner solvers, and its pinned entries.
 
@@ -310,6 +326,6 @@ class KKTSystem:
 
     def _kernel(self, *blocks: Block) -> Array:
         if self.steps > 1:
-            # Null vectors belong to single steps, whose solvers deal with them.
+            # Null vectors belong to single steps, and are in `step_kernels`.
             return np.zeros((0, self.state.size))
         return common_kernel(self.comm, blocks, self.state, self.free_state)

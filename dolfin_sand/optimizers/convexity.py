@@ -17,7 +17,7 @@ def convexified(system: KKTSystem, damping: float) -> KKTSystem:
     """The system with diagonals that make it convex, and R raised by ``damping`` times itself."""
     if system.curvature == Curvature.INDEFINITE:
         w, r = magnitudes(system.W, system.R, system.C)
-        shift = -1.5 * min(smallest_eigenvalue(system.W, system.R, system.C), -1e-3)
+        shift = -1.5 * min(smallest_eigenvalue(system.W, system.R, system.C), -1e-6)
         W, R = system.W.plus_diagonal(shift * w), system.R.plus_diagonal(shift * r)
         system = replace(system, W=W, R=R, forms=None, guide=None).knowing(
             curvature=Curvature.NONNEGATIVE

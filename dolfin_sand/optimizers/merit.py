@@ -38,10 +38,15 @@ class Merit:
         self._comm, self._name = comm, name
         self._weight = 0.0
         self._scale: Array = np.zeros(0)
+        self._ceilings = np.inf, np.inf
 
     def __call__(self, point: Point) -> float:
         with np.errstate(all="ignore"):
-            value = point.objective + point.extra + self._weight * self._measure(point.residual)
+            objective, violation = point.objective + point.extra, self._measure(point.residual)
+            # The multiplier's term must not pay for a step that makes everything far worse.
+            if objective > self._ceilings[0] and violation > self._ceilings[1]:
+                return np.inf
+            value = objective + self._weight * violation
             if self._name == "augmented_lagrangian":
                 value += dot(self._comm, point.x.adjoint, point.residual)
         return value if np.isfinite(value) else np.inf
@@ -70,6 +75,8 @@ class Merit:
             gain, least = -dot(comm, scale * residual, scale * change), 1.0
         if self._name == "augmented_lagrangian":
             slope += total(comm, point.x.adjoint @ change + step.adjoint @ residual)
+        objective = point.objective + point.extra
+        self._ceilings = objective + 30 * (abs(objective) + energy), 30 * self._measure(residual)
         needed = 2 * (slope + 0.25 * energy) / gain if gain > 0 else 0.0
         # A weight that only grew would keep the steps short long after it was needed.
         self._weight = max(needed, least, 0.1 * self._weight)

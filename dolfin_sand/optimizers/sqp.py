@@ -25,6 +25,7 @@ from dolfin_sand.optimizers.model import (
 from dolfin_sand.optimizers.newton_loop import NewtonLoop
 from dolfin_sand.optimizers.penalty_path import follow_path
 from dolfin_sand.optimizers.quadratic import Program
+from dolfin_sand.optimizers.watchdog import Watchdog
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import anywhere, dot, everywhere, norm, total
 from dolfin_sand.solvers.driver import KKTSolver
@@ -53,6 +54,8 @@ class SQP(NewtonLoop):
         self._newton = options.choice("hessian") == "exact"
         self._search = line_search.chosen(options)
         self._merit = Merit(model.comm, options.choice("merit"))
+        self._watchdog = Watchdog(options.integer("watchdog"))
+        self._strict = False
         self._check = options.flag("check_minimum")
         self._damping, self._change, self._target, self._pause = 0.0, np.inf, TARGET, 0
         self._point: Point | None = None
@@ -64,6 +67,7 @@ class SQP(NewtonLoop):
 
         def run(accurately: bool) -> None:
             self._target, self._change, self._point = TARGET if accurately else 1e-3, np.inf, None
+            self._watchdog.reset()
             self.run(self._solver.ksp)
 
         follow_path(self.model, self.outcome, self.options, run)
@@ -125,6 +129,8 @@ class SQP(NewtonLoop):
                 "the line search found no decrease. The forms may not be smooth here, or the state "
                 "equation may have no solution nearby; taylor_test() checks the derivatives"
             )
+        if self._go_back(self._watchdog.retreat()):
+            return 0.0, self._solver.iterations - counted
         raise ConvergenceError(cause)
 
     def escape(self) -> bool:
@@ -153,7 +159,8 @@ class SQP(NewtonLoop):
                 if 0.5 < (self._lagrangian(point) - start) / (0.5 * length**2 * curvature) < 2:
                     # Newton's method would lead straight back.
                     self._accept(point)
-                    self._change, self._pause = np.inf, 3
+                    self._change, self._pause, self._strict = np.inf, 3, True
+                    self._watchdog.reset()
                     return True
         return False
 
@@ -194,12 +201,17 @@ class SQP(NewtonLoop):
         model, here, springs = self.model, self._here, self.outcome.springs
         step, change = goal.plus(here.x, -1.0), relative_change(self._convex, goal, here.x)
         energy = self._convex.energy(step)
+        contracting = change < 0.5 * self._change < np.inf
         if exact and change > max(1e-6, 10 * noise):
             # Restoring feasibility may make up for negative curvature (Chiang and Zavala, 2016).
-            credit = abs(dot(model.comm, step.adjoint, here.residual))
-            if program.system.energy(step) + credit < 1e-3 * energy:
+            # Where Newton's method converges, the check at its end is the surer judge.
+            curvature, credit = (
+                program.system.energy(step),
+                dot(model.comm, step.adjoint, here.residual),
+            )
+            if curvature + abs(credit) < 1e-3 * energy and (self._strict or not contracting):
                 return 0.0
-            energy = min(energy, max(program.system.energy(step), 1e-3 * energy))
+            energy = min(energy, max(curvature, 1e-3 * energy))
         slope = total(model.comm, self._gradient[0] @ step.state + self._gradient[1] @ step.control)
         slope += sparsity_cost(model, goal) + penalty_cost(model, goal, springs) - here.extra
         slope = self._merit.aim(self._convex, here, step, slope, energy)
@@ -208,13 +220,12 @@ class SQP(NewtonLoop):
         searching = self._search is not line_search.full_step
         # So short a step is beyond what the merit can resolve.
         trusted = change <= max(1e-6, 10 * noise) and np.isfinite(self._merit(end))
-        if not trusted and slope >= 0 and searching:
-            return 0.0
-        if (
-            searching
-            and not trusted
-            and not line_search.is_sufficient(self._merit(end), start, slope, 1.0)
-        ):
+        sufficient = slope < 0 and line_search.is_sufficient(self._merit(end), start, slope, 1.0)
+        if searching and not trusted and not sufficient and np.isfinite(self._merit(end)):
+            trusted = (slope < 0 or contracting) and self._watchdog.trusts(here, self._merit, slope)
+        if searching and not trusted and not sufficient:
+            if slope >= 0:
+                return 0.0
             corrected = self._corrected(program, end)
             if corrected is not None and self._merit(corrected) < self._merit(end):
                 bend, end = corrected.x.plus(goal, -1.0), corrected
@@ -248,7 +259,15 @@ class SQP(NewtonLoop):
         elif length < 0.02:
             cost = dot(model.comm, step.control, self._convex.R @ step.control)
             self._damping = max(3 * self._damping, energy / cost if cost > 0 else 1.0)
+        if not self.accurate:
+            self._go_back(self._watchdog.review(along(length), contracting))
         return length
+
+    def _go_back(self, point: Point | None) -> bool:
+        if point is not None:
+            self._accept(point)
+            self._damping, self._change = 0.0, np.inf
+        return point is not None
 
     def _corrected(self, program: Program, end: Point) -> Point | None:
         """The second-order correction: the same program, with the curvature of F as a load."""

@@ -42,6 +42,13 @@ OPTIONS = (
         ("backtracking", "wolfe", "none"),
     ),
     Option(
+        "watchdog",
+        "integer",
+        6,
+        "Full steps that may raise the merit before SQP goes back and searches",
+        minimum=0,
+    ),
+    Option(
         "check_minimum",
         "flag",
         True,

@@ -39,7 +39,7 @@ class Direct(Method):
 
     def install(self, ksp: PETSc.KSP) -> None:
         defaults = {**factorization_defaults(), "ksp_type": "preonly", "pc_type": "lu"}
-        if self.system.curvature != Curvature.POSITIVE or self.system.steps > 1:
+        if self.system.curvature != Curvature.POSITIVE:
             # Step over null pivots, so that the driver can tell what is singular.
             defaults["mat_mumps_icntl_24"] = 1
         matrix = self.formulation.assemble()

@@ -10,7 +10,7 @@ import numpy as np
 from dolfin_sand import linalg
 from dolfin_sand.errors import ConvergenceError
 from dolfin_sand.kkt.block import Block, inverse_root
-from dolfin_sand.kkt.nullspaces import pins, project_out
+from dolfin_sand.kkt.nullspaces import pins
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array, Mask, anywhere
@@ -78,8 +78,8 @@ class Formulation(ABC):
         matrix = linalg.stack(system.comm, parts, self._sizes, self._sizes)
         diagonal = (self.scale == 0).astype(float)
         state, *_, adjoint = self.split(diagonal)
-        state += pins(system.comm, system.state_kernel)
-        adjoint -= pins(system.comm, system.adjoint_kernel)
+        state += np.tile(pins(system.comm, system.step_kernels[0]), system.steps)
+        adjoint -= np.tile(pins(system.comm, system.step_kernels[1]), system.steps)
         linalg.add_diagonal(matrix, diagonal)
         return matrix
 
@@ -90,8 +90,10 @@ class Formulation(ABC):
     def _parts(self, v: Array) -> list[Array]:
         """The unscaled parts, without the modes that the system leaves undetermined."""
         system, parts = self.system, self.split(self.scale * v)
-        parts[0] = project_out(system.comm, system.state_kernel, parts[0])
-        parts[-1] = project_out(system.comm, system.adjoint_kernel, parts[-1])
+        for i, kernel in zip((0, -1), system.step_kernels, strict=True):
+            if len(kernel):
+                lines = parts[i].reshape(system.steps, kernel.shape[1])
+                parts[i] = (lines - system.comm.allreduce(lines @ kernel.T) @ kernel).ravel()
         return parts
 
 

@@ -20,7 +20,7 @@ from dolfin_sand.solvers.multigrid import multigrid_defaults
 def observed_constraints(system: KKTSystem) -> Mask:
     """The entries of constraint fields that the objective sees, if it couples them to no others."""
     observed = system.free_state & ~unconstrained(system)
-    if not any(system.balance.constraints) or system.C is not None:
+    if not any(system.balance.constraints) or system.C is not None or system.steps > 1:
         return np.zeros_like(observed)
     coupled = total(system.comm, system.W.scaled(1.0 - observed).squared() @ observed.astype(float))
     return observed & (system.W.diagonal() > 0) & (not coupled)

@@ -126,7 +126,7 @@ class Refinement:
             return False
         unpreconditioned = self._ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
         limit = 3 * test.norms[-1] if unpreconditioned else max(1e-4, 10 * forcing) * self._b_norm
-        return self._r_norm <= max(limit, self._rounding())
+        return self._r_norm <= limit or self._r_norm <= self._rounding()
 
     def _reduction_for(self, objective: Callable[[KKTVector], float] | None) -> float:
         """How much further the residual must fall. To first order, J is off by p · F(y, u)."""
@@ -161,7 +161,7 @@ class Refinement:
         norms = test.norms[1 : steps + 1] or [self._r_norm] * steps
         progress.history += [Iterate(done + i, value) for i, value in enumerate(norms, start=1)]
         progress.iterations += steps
-        worse = not self._r_norm <= max(1e3 * before, self._rounding())
+        worse = not (self._r_norm <= 1e3 * before or self._r_norm <= self._rounding())
         if finite and not worse and (reason > 0 or self._at_rounding_level()):
             return test
         if not self._r_norm <= before:
@@ -171,6 +171,7 @@ class Refinement:
 
     def _accept(self, v: Array) -> None:
         self._v, self._r = v, self._b
+        self._level: float | None = None
         if not everywhere(self._comm, v == 0):
             self._in.array[:] = v
             self._formulation.operator.mult(self._in, self._out)
@@ -179,11 +180,13 @@ class Refinement:
         self._progress.x, self._progress.objective = self._formulation.expand(v), None
 
     def _rounding(self) -> float:
-        return rounding_level(self._formulation, self._v, self._b)
+        if self._level is None:
+            self._level = rounding_level(self._formulation, self._v, self._b)
+        return self._level
 
     def _at_rounding_level(self) -> bool:
         # The huge iterate of a singular system has a large rounding level, and solves nothing.
-        return self._r_norm <= min(self._rounding(), 1e-4 * self._b_norm)
+        return self._r_norm <= 1e-4 * self._b_norm and self._r_norm <= self._rounding()
 
     def _fail(self, cause: str) -> None:
         relative = self._r_norm / self._b_norm

@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfin_sand import interrupts
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.parallel import Array, norm
+from dolfin_sand.parallel import Array, norm, random_vector
 from dolfin_sand.solvers.formulation import Formulation
 
 ACCURACY = 1e-6
@@ -134,4 +134,11 @@ class StoppingTest:
 def rounding_level(formulation: Formulation, v: Array, b: Array) -> float:
     """The residual norm that rounding alone can cause. Collective."""
     comm = formulation.system.comm
-    return 50 * EPSILON * (norm(comm, v) + norm(comm, b))
+    size = norm(comm, v) + norm(comm, b)
+    if formulation.system.steps > 1:
+        # Without damping, a scheme passes an error in one step on to all later equations.
+        noise, image = formulation.create_vector(), formulation.create_vector()
+        noise.array[:] = v * random_vector(comm, len(v))
+        formulation.operator.mult(noise, image)
+        size += image.norm()
+    return 50 * EPSILON * size

@@ -1,0 +1,51 @@
+"""The benchmark's problems by name. Most are the tests' own."""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx import mesh
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT / "tests"))
+
+# ruff: noqa: E402
+import problems
+from evolutions import pulse
+
+
+def unstructured(dimension, n):
+    """A Gmsh mesh of the unit square or cube with edges of about 1/n, refined once at the end."""
+    import gmsh
+    from dolfinx.io.gmsh import model_to_mesh
+
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    shapes = gmsh.model.occ
+    shapes.addRectangle(0, 0, 0, 1, 1) if dimension == 2 else shapes.addBox(0, 0, 0, 1, 1, 1)
+    shapes.synchronize()
+    gmsh.model.addPhysicalGroup(dimension, [1], 1)
+    for limit in ("Min", "Max"):
+        gmsh.option.setNumber(f"Mesh.MeshSize{limit}", 2 / n)
+    gmsh.model.mesh.generate(dimension)
+    domain = model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=dimension).mesh
+    gmsh.finalize()
+    domain.topology.create_entities(1)
+    return mesh.refine(domain)[0]
+
+
+CASES = {
+    "Poisson 2D": problems.corner,
+    "Poisson 3D": lambda n, beta: problems.corner(n, beta, "hexahedron"),
+    "Poisson 2D, unstructured": lambda n, beta: problems.corner(n, beta, domain=unstructured(2, n)),
+    "Poisson 3D, unstructured": lambda n, beta: problems.corner(n, beta, domain=unstructured(3, n)),
+    "convection with LPS": lambda n, beta: problems.convection(n, beta, 1 / 500),
+    "cantilever": problems.cantilever,
+    "Stokes": lambda n, beta: problems.stokes(n, beta, "open"),
+    "Neumann control": lambda n, beta: problems.variant("neumann", n, beta),
+    "bounds": problems.rees_stoll_wathen,
+    "bounds 3D": lambda n, beta: problems.rees_stoll_wathen(n, beta, "hexahedron"),
+    "semilinear": lambda n, beta: problems.bubble(n, beta, cubic=100.0),
+    "heat": lambda n, beta: pulse("heat", n, beta),
+}
