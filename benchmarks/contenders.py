@@ -1,6 +1,6 @@
 """Times one contender on one problem, in a process of its own, and prints a line of JSON.
 
-    python benchmarks/contenders.py '{"contender": "library", "name": "Stokes", "n": 32, "beta": 1e-6}'
+    python benchmarks/contenders.py '{"contender": "library", "name": "heat", "n": 32, ...}'
 
 The mesh and the data are made before the clock starts, and a small run first fills the form cache.
 """
@@ -19,6 +19,7 @@ import ufl
 from cases import CASES, problems
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
+from python_time import split_time
 
 import dolfin_sand as sand
 from dolfin_sand.kkt.flow import Flow
@@ -80,14 +81,11 @@ def unbounded(case, name, **keywords):
     return library(case, name, **keywords)
 
 
-def profiled(case, name, **_):
-    """The share of the time in Python and NumPy, with calls into PETSc and DOLFINx taken out.
-
-    The profiler does not see petsc4py's methods, so a sampler finds them by their source lines.
-    """
-    from sampler import python_share
-
-    return {"share": python_share(lambda: case.problem().solve())}
+def profiled(case, name, **keywords):
+    seconds = split_time(lambda: library(case, name, **keywords))
+    own = sum(value for (foreign, _), value in seconds.items() if not foreign)
+    largest = [f"{t:.2f} {'' if foreign else 'PYTHON '}{where}" for (foreign, where), t in seconds.most_common(45)]
+    return {"share": own / seconds.total(), "seconds": seconds.total(), "largest": largest}
 
 
 def tuned_options(case):

@@ -12,15 +12,35 @@ from dolfin_sand.parallel import Array, Indices, dot, norm, random_vector
 
 
 def multiply(matrix: PETSc.Mat, x: Array, *, transpose: bool = False) -> Array:
-    """The product with a vector given by its owned entries. Allocates: not for inner loops."""
-    right, left = matrix.createVecs()
-    source, target = (left, right) if transpose else (right, left)
-    source.array[:] = x
-    (matrix.multTranspose if transpose else matrix.mult)(source, target)
-    product = target.array_r.copy()
-    right.destroy()
-    left.destroy()
+    """A new array with the product; vectors are given by their owned entries."""
+    vectors = matrix.getAttr("vectors")
+    if vectors is None:
+        # They only lend their layouts: the arrays themselves are placed in them.
+        vectors = [wrapper(sizes, matrix.comm) for sizes in matrix.getSizes()]
+        matrix.setAttr("vectors", vectors)
+    target, source = vectors[:: -1 if transpose else 1]
+    product = np.empty(target.getLocalSize())
+    with placed(source, x), placed(target, product):
+        (matrix.multTranspose if transpose else matrix.mult)(source, target)
     return product
+
+
+def wrapper(sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Vec:
+    """A vector for `placed`. Its own array is never touched, and so takes no memory."""
+    return PETSc.Vec().createWithArray(np.empty(sizes[0]), sizes, 1, comm)
+
+
+class placed:
+    """Lets a vector work on an array, without a copy."""
+
+    def __init__(self, vector: PETSc.Vec, array: Array) -> None:
+        self._vector, self._array = vector, np.require(array, float, "CW")
+
+    def __enter__(self) -> None:
+        self._vector.placeArray(self._array)
+
+    def __exit__(self, *_: object) -> None:
+        self._vector.resetArray()
 
 
 def diagonal_of(matrix: PETSc.Mat) -> Array:

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
-from problems import WORLD, bubble_target, dirichlet, interpolated, tracking, unit_mesh
+from problems import bubble_target, dirichlet, interpolated, tracking, unit_mesh
 from ufl import dx, grad, inner
 
 import dolfin_sand as sand
@@ -44,7 +46,7 @@ class Evolving:
         return self.create(sand.SequentialStepper, options, keywords)
 
 
-def pulse(equation, n, beta, comm=WORLD, degree=1):
+def pulse(equation, n, beta, comm=MPI.COMM_WORLD, degree=1):
     """The target is b sin(πt), from 0.2 b at rest. ``equation`` is heat, wave or duffing."""
     V = fem.functionspace(unit_mesh(n, comm=comm), ("Lagrange", degree))
     shape, v = interpolated(V, bubble_target), ufl.TestFunction(V)

@@ -78,7 +78,9 @@ def test_with_bounds_and_sparsity():
     result = assert_matches_direct(case)
     assert largest(WORLD, case.u.x.array) == 20 and result.nonlinear_iterations <= 8
     assert case.solve(optimizer="nand").objective == pytest.approx(result.objective, rel=1e-6)
-    result = assert_matches_direct(bounded(case, state_bounds=(None, 0.3), sparsity=5e-3))
+    result = assert_matches_direct(
+        bounded(case, control_bounds=(-5, 20), state_bounds=(None, 0.3), sparsity=5e-3)
+    )
     assert result.state_violation < 1e-6 and largest(WORLD, result.control_active.x.array) == 2
 
 

@@ -38,10 +38,8 @@ def distance(first, second):
     return np.sqrt(np.divide(*WORLD.allreduce(squares)))
 
 
-def agrees_with_direct(case, steps, scheme, **keywords):
-    exact, result = (
-        case.solve(steps, scheme, options, **keywords) for options in (DIRECT, ITERATIVE)
-    )
+def agrees_with_direct(case, steps, scheme, options=ITERATIVE, **keywords):
+    exact, result = (case.solve(steps, scheme, o, **keywords) for o in (DIRECT, options))
     assert result.objective == pytest.approx(exact.objective, rel=1e-6)
     assert distance(result.controls, exact.controls) < 1e-6
     return result
@@ -204,7 +202,7 @@ def test_bounds_and_sparsity(scheme):
     most = fem.Constant(case.y.function_space.mesh, 0.0)
     limits = {"control_bounds": (None, most), "state_bounds": (None, 0.6), "sparsity": 1e-3}
     result = agrees_with_direct(
-        case, 5, scheme, update=lambda t: most.value.fill(10 + 10 * t), **limits
+        case, 5, scheme, None, update=lambda t: most.value.fill(10 + 10 * t), **limits
     )
     excess = [
         largest(WORLD, u.x.array) - (10 + 10 * t)

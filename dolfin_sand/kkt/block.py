@@ -52,7 +52,11 @@ class Block:
     def __matmul__(self, x: Array) -> Array:
         x = x if self.right is None else self.right * x
         product = self._product(x)
-        return product * (self.factor if self.left is None else self.factor * self.left)
+        if self.left is not None:
+            product *= self.left
+        if self.factor != 1.0:
+            product *= self.factor
+        return product
 
     def diagonal(self) -> Array:
         """The owned part of the diagonal of a square block."""

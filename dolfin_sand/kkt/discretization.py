@@ -8,7 +8,7 @@ import numpy as np
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.constraints import Constraints, StateBounds
-from dolfin_sand.kkt.curvature import Curvature, Term, inspect_curvature
+from dolfin_sand.kkt.curvature import Term, inspect_curvature
 from dolfin_sand.kkt.source import Data, RawBlocks, Source
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.parallel import Array, Mask, anywhere, everywhere
@@ -144,7 +144,7 @@ class Discretization:
         if touched is None:
             touched = self._touched_controls(R, B, C)
         free = source.free.astype(float)
-        system = KKTSystem(
+        return KKTSystem(
             comm=self.comm,
             state=source.state,
             control=source.control,
@@ -169,10 +169,6 @@ class Discretization:
                 touched,
             ),
         )
-        if raw.running is not None and T is None and system.curvature == Curvature.POSITIVE:
-            guide = replace(system, W=raw.running.scaled(free, free))
-            system = replace(system, guide=guide).knowing(curvature=system.curvature)
-        return system
 
     def _touched_controls(self, R: Block, B: Block, C: Block | None) -> Mask:
         """The control dofs that enter any block. The others keep their values."""

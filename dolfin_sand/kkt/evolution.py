@@ -30,12 +30,12 @@ class Recurrence:
 
     def combine(self, rows: slice, history: Array, z: Array) -> Array:
         """Some rows of the table, applied to one step."""
-        inputs = np.vstack([history, z])
-        return np.hstack([table[rows] @ inputs[:, part] for part, table in self.tables])
+        inputs = np.concatenate([history, z[None]])
+        return _joined([table[rows] @ inputs[:, part] for part, table in self.tables])
 
     def distribute(self, rows: slice, outputs: Array) -> Array:
         """The transpose of `combine`: three rows for the history and one for z."""
-        return np.hstack([table[rows].T @ outputs[:, part] for part, table in self.tables])
+        return _joined([table[rows].T @ outputs[:, part] for part, table in self.tables])
 
     def coefficient(self, row: int) -> Array:
         """The weight of a step's own unknown in a row."""
@@ -70,6 +70,7 @@ class Evolution:
         state: The space of the states at one time.
         control: Likewise.
         dt: The step size.
+        local_objective: Whether W couples no two steps.
     """
 
     recurrence: Recurrence
@@ -77,8 +78,13 @@ class Evolution:
     state: Space
     control: Space
     dt: float
+    local_objective: bool
 
     @property
     def order(self) -> int:
         """The highest time derivative in the equation."""
         return max(self.slots)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)

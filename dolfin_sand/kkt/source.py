@@ -21,11 +21,7 @@ from dolfin_sand.parallel import Array, Mask
 
 @dataclass(frozen=True, eq=False)
 class RawBlocks:
-    """The blocks of the KKT matrix without boundary conditions. See `KKTSystem` for the names.
-
-    Attributes:
-        running: The main part of W, where preconditioners should see that alone.
-    """
+    """The blocks of the KKT matrix without boundary conditions, named as in `KKTSystem`."""
 
     W: Block
     R: Block
@@ -36,7 +32,6 @@ class RawBlocks:
     mass_regularization: bool
     forms: Mapping[str, FormMatrix] | None = None
     evolution: Evolution | None = None
-    running: Block | None = None
 
 
 class Data(NamedTuple):

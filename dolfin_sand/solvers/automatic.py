@@ -2,16 +2,18 @@
 
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import INNER_PREFIXES, Options
-from dolfin_sand.parallel import anywhere, everywhere
+from dolfin_sand.parallel import anywhere, everywhere, largest
 from dolfin_sand.solvers.biros_ghattas import BirosGhattas
+from dolfin_sand.solvers.catalogue.block import BlockTriangular
 from dolfin_sand.solvers.coupled_multigrid import CoupledMultigrid, obstacle
 from dolfin_sand.solvers.direct import Direct, kkt_copies
 from dolfin_sand.solvers.factorization import factor_bytes, fits_in_memory
-from dolfin_sand.solvers.matching import mismatch
+from dolfin_sand.solvers.matching import matching_shift, mismatch
 from dolfin_sand.solvers.method import Method
 from dolfin_sand.solvers.observed_constraint import observed_constraints
 from dolfin_sand.solvers.presb import PRESB
 from dolfin_sand.solvers.relaxed import Relaxed, control_cost
+from dolfin_sand.solvers.sweep import response_time
 
 
 def automatic_methods(system: KKTSystem, options: Options) -> list[type[Method]]:
@@ -32,23 +34,51 @@ def automatic_methods(system: KKTSystem, options: Options) -> list[type[Method]]
 
 
 def _iterative(system: KKTSystem, options: Options) -> list[type[Method]]:
+    if system.evolution is not None and system.evolution.order == 2:
+        # PRESB needs A + Aᵀ to be positive, which it is not for waves.
+        horizon = system.steps * system.evolution.dt
+        if (
+            _matching_applies(system)
+            and largest(system.comm, response_time(system, matching_shift(system))) < horizon / 15
+        ):
+            return [BlockTriangular, BirosGhattas]
+        return [BirosGhattas]
     methods: list[type[Method]] = []
-    waves = system.evolution is not None and system.evolution.order == 2
-    if not waves and _bounds_matter_little(system, options):
+    if _bounds_matter_little(system, options):
         methods.append(Relaxed)
-    if not waves and mismatch(system) <= 30:
+    if mismatch(system) <= 30 and (system.evolution is None or system.evolution.local_objective):
         methods.append(PRESB)
     only_scalars = everywhere(system.comm, system.global_controls | ~system.free_control)
     if obstacle(system) is None and not only_scalars:
         methods.append(CoupledMultigrid)
-    if not waves and PRESB not in methods and system.origin and mismatch(system.origin) <= 30:
-        return [*methods, PRESB]
-    return [*methods, BirosGhattas]
+    if PRESB in methods:
+        return [*methods, BirosGhattas]
+    if system.origin is not None and mismatch(system.origin) <= 30:
+        return [*methods, BlockTriangular if _matching_applies(system) else PRESB]
+    return [
+        *methods,
+        *[BlockTriangular] * (system.steps > 1 and _matching_applies(system)),
+        BirosGhattas,
+    ]
+
+
+def _matching_applies(system: KKTSystem) -> bool:
+    """Unlike PRESB, the matching Schur approximation lets W and N vary from place to place."""
+    whole, free = system.origin or system, system.free_state
+    if system.C is not None or not (system.mass_observation and system.mass_regularization):
+        return False
+    if any(system.balance.constraints) or (
+        system.evolution and not system.evolution.local_objective
+    ):
+        return False
+    return everywhere(system.comm, (system.W.diagonal()[free] > 0) & (whole.N_diagonal[free] > 0))
 
 
 def _bounds_matter_little(system: KKTSystem, options: Options) -> bool:
     origin = system.origin
     if origin is None or system.W is not origin.W or not mismatch(origin) <= 30:
+        return False
+    if origin.evolution is not None and not origin.evolution.local_objective:
         return False
     return (
         not anywhere(system.comm, observed_constraints(origin))
@@ -57,8 +87,11 @@ def _bounds_matter_little(system: KKTSystem, options: Options) -> bool:
 
 
 def _direct_is_faster(system: KKTSystem) -> bool:
-    if system.steps > 1:
-        return False
+    if system.evolution is not None:
+        # Only a penalty on the end values, which couples all steps, is worth the assembly.
+        penalised = system.origin is not None and system.W is not system.origin.W
+        dense = not system.evolution.recurrence.banded
+        return penalised and dense and factor_bytes(system, kkt_copies(system)) <= 2e9
     if system.state.dimension <= 1:
         return True
     matched = mismatch(system.origin or system) <= 30

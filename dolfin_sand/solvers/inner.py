@@ -5,6 +5,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
+
+from dolfin_sand import linalg
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array
 
@@ -36,13 +39,14 @@ class InnerSolver:
         self.ksp.setFromOptions()
         if context is not None and self.ksp.getPC().getType() == "python":
             self.ksp.getPC().setPythonContext(context)
-        self._x, self._b = matrix.createVecs()
+        self._b, self._x = (linalg.wrapper(sizes, matrix.comm) for sizes in matrix.getSizes())
 
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
         """A new array with the approximate solution."""
-        self._b.array[:] = b
-        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._b, self._x)
-        return self._x.array_r.copy()
+        x = np.zeros(len(b)) if self.ksp.getInitialGuessNonzero() else np.empty(len(b))
+        with linalg.placed(self._b, b), linalg.placed(self._x, x):
+            (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._b, self._x)
+        return x
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Show the solver, indented."""

@@ -13,7 +13,7 @@ from dolfin_sand.kkt.evolution import END
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.kkt.time_block import TimeBlock
 from dolfin_sand.options import Options
-from dolfin_sand.parallel import Array
+from dolfin_sand.parallel import Array, total
 from dolfin_sand.solvers.factorization import fits_in_memory
 from dolfin_sand.solvers.spatial import SpatialSolver
 
@@ -51,6 +51,8 @@ class TimeSweep:
         if isinstance(shift, TimeBlock):
             self._shifts = shift.diagonal_in_time()
         waves = system.evolution.order == 2
+        # With G (1 + σ ∂ₜ) for G, a wave operator does not resonate, just as its Schur complement.
+        self._damping = 1.2 * response_time(system, shift) if waves and shift is not None else 0.0
         self._solvers: list[SpatialSolver] = []
         count = 0
         for k in range(system.steps):
@@ -103,7 +105,7 @@ class TimeSweep:
         values = self._evolution.recurrence.combine(_NOW, history, z)
         image = self._d * sum(blocks[k] @ values[a] for a, blocks in self._evolution.slots.items())
         for block in self._shifts[k]:
-            image += block @ z
+            image += block @ (z + self._damping * values[1])
         return image
 
     def _diagonal_action(self, k: int, z: Array) -> Array:
@@ -121,16 +123,19 @@ class TimeSweep:
         """The exact transpose of `_forwards`: what a step leaves unsolved passes to the next."""
         recurrence = self._evolution.recurrence
         carried: Array = np.zeros((4, self._size))
-        x, values = np.empty_like(b), np.zeros((3, self._size))
+        x = np.empty_like(b)
         for k in reversed(range(len(b))):
             leftover, carried = carried[3], recurrence.distribute(_NEXT, carried[:3])
             carried[3] += b[k] + leftover
             z = x[k] = self._free * self._solvers[k].solve(self._free * carried[3], transpose=True)
+            values = np.zeros((3, self._size))
             for a, blocks in self._evolution.slots.items():
                 values[a] = self._free * (blocks[k].T @ (self._d * z))
-            carried -= recurrence.distribute(_NOW, values)
             for block in self._shifts[k]:
-                carried[3] -= block.T @ z
+                image = block.T @ z
+                values[0] += image
+                values[1] += self._damping * image
+            carried -= recurrence.distribute(_NOW, values)
         return x
 
     def _step(self, k: int) -> tuple[KKTSystem, Block | None]:
@@ -153,4 +158,19 @@ class TimeSweep:
         names = ("sign", "weight", "state", "adjoint", "unit")
         scales = replace(scales, **{name: getattr(scales, name)[part] for name in names})
         shift = self._shift.at(k) if isinstance(self._shift, TimeBlock) else None
+        if shift is not None:
+            shift = shift.scaled(right=1 + self._damping * evolution.recurrence.coefficient(1))
         return step.knowing(balance=scales), shift
+
+
+def response_time(system: KKTSystem, shift: Block) -> Array:
+    """On each field, the time scale at which Ã's inertia equals the shift: β^¼. Collective."""
+    assert system.evolution is not None
+    space = system.evolution.state
+    inertia = np.abs(system.balance.weight[: space.size] * system.evolution.slots[2][0].diagonal())
+    mass = shift.diagonal().reshape(system.steps, space.size).max(axis=0)
+    sums = [
+        [total(system.comm, (values * (mass > 0))[field.indices]) for values in (inertia, mass)]
+        for field in space.fields
+    ]
+    return space.spread([(a / b) ** 0.5 if b else 0.0 for a, b in sums])

@@ -67,12 +67,13 @@ class Stacker:
         shared: dict[tuple[Any, ...], Block] = {}
         W, A, R, B = (self._shared(terms[letter], shapes[letter], shared) for letter in "WARB")
         instants = [i for i in (dynamics.running, dynamics.terminal) if i is not None]
-        evolution, main = None, None
+        evolution = None
         if self._steps > 1:
             state, control = (layout.space for layout in dynamics.layouts)
-            evolution = Evolution(dynamics.recurrence, slots, state, control, dynamics.clock.dt)
-            if len(terms["W"]) > 1 and not dynamics.running.forms["W00"].empty:
-                main = self._shared(terms["W"][:1], shapes["W"], shared)
+            local = all(len(term) == 1 for term in terms["W"])
+            evolution = Evolution(
+                dynamics.recurrence, slots, state, control, dynamics.clock.dt, local
+            )
         raw = RawBlocks(
             W=W,
             R=R,
@@ -82,7 +83,6 @@ class Stacker:
             mass_observation=all(instant.mass_like("W", exact) for instant in instants),
             mass_regularization=all(instant.mass_like("R", exact) for instant in instants),
             evolution=evolution,
-            running=main,
         )
         self._last = (running, terminal), raw
         return raw
