@@ -18,10 +18,13 @@ from dolfin_sand.parallel import largest, smallest
 DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
 DEFAULT_ARGUMENTS = "--size 8"
 ARGUMENTS = {
+    "biped": "--size 3 --steps 2",
     "cantilever": "--size 4 --beta 1e-16",
     "convection": "--size 16",
     "heater": "--size 10",
+    "pendulum": "--size 4 --steps 3",
     "poisson": "--size 64 --beta 2e-4 -sand_preconditioner block_diagonal",
+    "wing": "--size 4 --steps 3",
 }
 
 
