@@ -29,7 +29,6 @@ from dolfin_sand.solvers.schur import schur_approximation
 class BlockMethod(ShellMethod):
     """The parts that the block preconditioners share: Ĥ⁻¹, Ŝ⁻¹ and J."""
 
-    patience = 200
     mass_reduction: ClassVar[float] = inverses.ROUGH
 
     def __init__(self, system: KKTSystem, options: Options) -> None:
@@ -44,6 +43,7 @@ class BlockMethod(ShellMethod):
             )
         W = inverses.regular_observation(system)
         self.schur = schur_approximation(self._schur_name(), system, W, options)
+        self.patience = self.schur.patience  # type: ignore[misc]
         self._J = [system.A]
         self._inverses = [inverses.W_inverse(system, W, options, self.mass_reduction)]
         if self._eliminated:
@@ -144,6 +144,8 @@ class RangeSpace(BlockLDU):
         # PETSc reads no tolerances for a single step, but they apply to the refinement.
         if rtol := self.options.positive_number("ksp_rtol"):
             ksp.setTolerances(rtol=rtol)
+        if max_it := self.options.positive_number("ksp_max_it"):
+            ksp.setTolerances(max_it=int(max_it))
 
     def _schur_name(self) -> str:
         if self.options.given("schur") and (name := self.options.choice("schur")) != "exact":

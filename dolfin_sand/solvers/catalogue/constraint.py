@@ -65,7 +65,8 @@ class _ProjectedCG(PythonKrylov):
     """CG from a feasible point, with the residual update of Gould, Hribar and Nocedal.
 
     The update moves each application's multiplier into the adjoint. Without it, which is PETSc's
-    CG, state and control converge but the adjoint and the residual do not.
+    CG, state and control converge but the adjoint and the residual do not. Early multipliers are
+    far off if β is large, so the result is the iterates' minimal-residual smoothing.
     """
 
     name = "projected conjugate gradients"
@@ -78,20 +79,25 @@ class _ProjectedCG(PythonKrylov):
 
     def iterate(self, pc: PETSc.PC, b: Array) -> Iterator[float]:
         comm, primal = self._comm, self._primal
-        yield norm(comm, b)
-        self._x = primal * self._precondition(pc, ~primal * b)
-        r = b - self._multiply(self._x)
+        smoothed = b
+        yield norm(comm, smoothed)
+        x = primal * self._precondition(pc, ~primal * b)
+        r = b - self._multiply(x)
         direction, previous = np.zeros_like(r), np.inf
         while True:
             z = self._precondition(pc, primal * r)
-            self._x += ~primal * z
+            x += ~primal * z
             r -= self._multiply(~primal * z)
-            yield norm(comm, r)
+            gap = smoothed - r
+            share = dot(comm, smoothed, gap) / (dot(comm, gap, gap) or 1.0)
+            self._x += share * (x - self._x)
+            smoothed = smoothed - share * gap
+            yield norm(comm, smoothed)
             rho = dot(comm, r, primal * z)
             direction, previous = primal * z + rho / previous * direction, rho
             image = self._multiply(direction)
             curvature = dot(comm, direction, image)
             if not (rho > 0 and curvature > 0):
                 return
-            self._x += rho / curvature * direction
+            x += rho / curvature * direction
             r -= rho / curvature * image
