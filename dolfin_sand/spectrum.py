@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -125,4 +126,5 @@ def _draw(values: Eigenvalues, title: str, target: Any) -> None:
         axes.set(xlabel="real part", ylabel="imaginary part")
     axes.legend()
     if to_file:
+        Path(target).parent.mkdir(parents=True, exist_ok=True)
         axes.figure.savefig(target)

@@ -60,7 +60,8 @@ def varying_solver(options: Options, *prefixes: str) -> str | None:
 def minres_unless(obstacle: str | None, name: str, options: Options) -> dict[str, Any]:
     """Options for MINRES, or for FGMRES if there is an obstacle and the user does not insist."""
     if obstacle is None:
-        return {"ksp_type": "minres"}
+        # A user who asks for GMRES instead needs its settings.
+        return {**LONG_GMRES, "ksp_type": "minres"}
     kind = options.string("ksp_type") if options.given("ksp_type") else None
     if kind in NEED_DEFINITE_PRECONDITIONER:
         raise ProblemError(
