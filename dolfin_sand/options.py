@@ -106,6 +106,12 @@ class Options:
             self.set_defaults("", self._defaults)
             yield
         except PETSc.Error as error:
+            # petsc4py wraps what a Python preconditioner raises, which no option is to blame for.
+            cause = error.__cause__
+            while isinstance(cause, PETSc.Error):
+                cause = cause.__cause__
+            if cause is not None:
+                raise cause from cause.__cause__
             explanation = self._explain(error)
             if explanation is None:
                 raise

@@ -13,21 +13,22 @@ import numpy.typing as npt
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError, SandWarning
+from dolfin_sand.optimization import Optimization
 from dolfin_sand.parallel import Array, norm, random_vector, shared_failure, total
-from dolfin_sand.problem import ControlProblem
 from dolfin_sand.solvers.formulation import Formulation
 
 type Eigenvalues = npt.NDArray[np.complexfloating]
 
 
-def spectrum(problem: ControlProblem, *, plot: Any = None, max_size: int = 3000) -> Eigenvalues:
+def spectrum(problem: Optimization, *, plot: Any = None, max_size: int = 3000) -> Eigenvalues:
     """The eigenvalues of P⁻¹K, for the preconditioner that the problem's options select.
 
     K is the system on which the Krylov method works, without the dofs that are fixed. P⁻¹K is
     formed as a dense matrix, on rank 0. The problem's Functions are left alone. Collective.
 
     Args:
-        problem: A linear-quadratic problem.
+        problem: A problem, stationary or in time. A nonlinear one is linearised at its Functions'
+            values; bounds are ignored.
         plot: A file name, or Matplotlib axes, on which rank 0 draws the eigenvalues.
         max_size: The most unknowns to accept; memory grows with the square and time with the cube.
 
@@ -37,8 +38,8 @@ def spectrum(problem: ControlProblem, *, plot: Any = None, max_size: int = 3000)
     Raises:
         ProblemError: The problem is too large, or the method has no single preconditioner.
     """
-    if not isinstance(problem, ControlProblem):
-        raise ProblemError(f"spectrum needs a ControlProblem, got {type(problem).__name__}.")
+    if not isinstance(problem, Optimization):
+        raise ProblemError(f"spectrum needs a control problem, got {type(problem).__name__}.")
     system, options, solver = problem._linear_parts()
     comm = system.comm
     # Every formulation has at least the state and the adjoint; refuse before any set-up.

@@ -76,7 +76,7 @@ class BirosGhattas(ShellMethod):
         return [self._elliptic, self._hessian]
 
     def _multiply_H(self, control: Array) -> Array:
-        system, C = self.system, self.system.C
+        system, C = self.system.guiding, self.system.guiding.C
         state = -self._solve_state(system.B @ control)
         f, h = system.W @ state, system.R @ control
         if C is not None:

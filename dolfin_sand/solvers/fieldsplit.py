@@ -74,7 +74,7 @@ class BlockDiagonal(Method):
         operator = self.formulation.operator
         blocks = [[operator.getNestSubMatrix(i, j) or None for j in range(3)] for i in range(3)]
         blocks[0][0] = scaled_matrix(self._W, state, options, "fieldsplit_state_")
-        blocks[1][1] = scaled_matrix(system.R, control, options, "fieldsplit_control_")
+        blocks[1][1] = scaled_matrix(system.guiding.R, control, options, "fieldsplit_control_")
         blocks[2][2] = self._adjoint_block()
         matrix = PETSc.Mat().createNest(blocks, comm=system.comm)
 
@@ -109,7 +109,7 @@ class BlockDiagonal(Method):
 
     def _require_mass_blocks(self) -> None:
         require_regular_observation(self.name, self.system, self.options)
-        if not self.system.mass_regularization and not self.options.given(
+        if not self.system.guiding.mass_regularization and not self.options.given(
             "fieldsplit_control_pc_type"
         ):
             condition = "R to be a mass matrix, or a fieldsplit_control_pc_type that suits it"

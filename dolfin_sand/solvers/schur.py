@@ -164,6 +164,7 @@ class ExactSchur(SchurApproximation):
     prefixes = (complex_factor.PREFIX,)
 
     def __init__(self, system: KKTSystem, W: Block, options: Options) -> None:
+        system = system.guiding
         super().__init__(system, W, options)
         if condition := self._obstacle():
             raise unmet("schur exact", condition, "block_triangular with schur matching, or presb")
@@ -188,7 +189,7 @@ class ExactSchur(SchurApproximation):
         system, comm, d = self._system, self._system.comm, self._d
         if not system.symmetric:
             return "a symmetric state operator A"
-        proportional = "W, R and B to be multiples of one mass matrix: distributed control"
+        proportional = "W, R and B to be multiples of one matrix: unbounded distributed control"
         if system.N is None or self._W is not system.W:
             return proportional
         x = random_vector(comm, system.state.size)
@@ -215,5 +216,5 @@ def sparse_schur(system: KKTSystem, W: Block) -> PETSc.Mat:
     scale = system.balance.adjoint
     root = system.A.T.scaled(inverse_root(W.diagonal()), scale).assemble()
     matrix = root.transposeMatMult(root)
-    linalg.add(matrix, system.sparse_N().scaled(scale, scale).assemble())
+    linalg.add(matrix, system.guiding.sparse_N().scaled(scale, scale).assemble())
     return matrix

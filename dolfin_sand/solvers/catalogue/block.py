@@ -38,7 +38,7 @@ class BlockMethod(ShellMethod):
         if self._eliminated and system.N is None:
             raise unmet(
                 f"{self.name} with eliminate_control",
-                "B to be a multiple of R: a control in the state's space, on the whole domain",
+                "B to be a multiple of R: an unbounded control in the state's space",
                 f"{self.name} without eliminate_control",
             )
         W = inverses.regular_observation(system)

@@ -21,6 +21,7 @@ def unmet(name: str, condition: str, remedy: str = "the preconditioner iterative
 
 def require_regular_observation(name: str, system: KKTSystem, options: Options) -> None:
     """Chebyshev must be able to invert W, unless the user chose another solver for it."""
+    system = system.guiding
     unobserved = anywhere(system.comm, system.W.diagonal()[unconstrained(system)] <= 0)
     if (unobserved or not system.mass_observation) and not options.given(
         "fieldsplit_state_pc_type"
@@ -30,18 +31,20 @@ def require_regular_observation(name: str, system: KKTSystem, options: Options) 
 
 def require_full_control(name: str, system: KKTSystem, remedy: str) -> None:
     """B must have full row rank, as far as counting can tell."""
-    comm, free = system.comm, system.free_state
+    system, comm, free = system.guiding, system.comm, system.free_state
     unreached = int(total(comm, free & (system.N_diagonal <= 0)))
     equations, controls = int(total(comm, free)), int(total(comm, system.free_control))
     if unreached:
-        found = f"no such control enters {unreached} of the {equations} state equations"
+        found = f"no regularised control enters {unreached} of the {equations} state equations"
     elif controls < equations:
         found = f"there are {controls} free control dofs for {equations} state equations"
     elif not system.mass_regularization:
         found = "the regularisation has derivatives"
     else:
         return
-    condition = "B to have full row rank: a control on the whole domain, regularised in L²"
+    condition = (
+        "B to have full row rank: a control on the whole domain, in L², with no active bound"
+    )
     raise unmet(name, f"{condition}; {found}", remedy)
 
 

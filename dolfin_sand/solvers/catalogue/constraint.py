@@ -48,7 +48,7 @@ class Constraint(ControlSolved):
             _ProjectedCG(self.formulation).install(ksp)
 
     def solve_state(self, f: Array, adjoint: Array) -> tuple[Array, Array | float]:
-        A, B, N, d = self.system.A, self.system.B, self.system.N, self._d
+        A, B, N, d = self.system.A, self.system.B, self.system.guiding.N, self._d
         half = d * self._elliptic.solve(f - A.T @ adjoint, transpose=True)
         load = B @ self._R.solve(B.T @ half) if N is None else N @ half
         state = self._elliptic.solve(d * load)

@@ -1,4 +1,7 @@
-"""Approximate inverses of W, R and N = B R⁻¹ Bᵀ, which are all like mass matrices."""
+"""Approximate inverses of W, R and N = B R⁻¹ Bᵀ, which are all like mass matrices.
+
+Where the system has a guide, they are the guide's.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -51,13 +54,14 @@ class ScaledInverse:
 
 def regular_observation(system: KKTSystem) -> Block:
     """W, plus a weight on the unobserved entries that is too small to matter beside R."""
+    system = system.guiding
     missing = (system.W.diagonal() <= 0) & system.free_state
     if not anywhere(system.comm, missing):
         return system.W
     n = system.N_diagonal
     control_cost = system.A.T.squared() @ ((n > 0) * inverse_root(n) ** 2)
     weight = np.where(control_cost > 0, control_cost, system.balance.state**-2)
-    return Block(system.W.assemble(missing * weight * system.state.smoothness))
+    return system.W.plus_diagonal(missing * weight * system.state.smoothness)
 
 
 def W_inverse(system: KKTSystem, W: Block, options: Options, reduction: float = ROUGH) -> Inverse:
@@ -67,6 +71,7 @@ def W_inverse(system: KKTSystem, W: Block, options: Options, reduction: float = 
 
 def R_inverse(system: KKTSystem, options: Options, reduction: float = ROUGH) -> Inverse:
     """Jacobi–Chebyshev for R on the free controls, or multigrid if R has derivatives."""
+    system = system.guiding
     if not system.mass_regularization:
         return RegularizationSolver(system, options)
     scale = system.control_scale * system.free_control
@@ -77,7 +82,7 @@ def R_inverse(system: KKTSystem, options: Options, reduction: float = ROUGH) -> 
 
 def N_inverse(system: KKTSystem, options: Options, reduction: float = ROUGH) -> Inverse:
     """Jacobi–Chebyshev for N, which is applied as a product unless it is a multiple of R."""
-    free = system.free_state
+    system, free = system.guiding, system.free_state
     if system.N is not None:
         return _mass_inverse(system.N, free, options, SCHUR, reduction)
     scale = free * inverse_root(system.N_diagonal)

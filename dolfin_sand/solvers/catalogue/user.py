@@ -70,7 +70,10 @@ class Blocks:
         system, scales = self._system, self._system.balance
         d, root = scales.sign * scales.weight, np.sqrt(scales.weight)
         term = system.W.scaled(root, root, shift) if shift else None
-        solver = EllipticSolver(system, term, self._options, cycles=cycles, linear=True)
+        # The tolerance also keeps it from borrowing the hierarchy of a nearby shift.
+        solver = EllipticSolver(
+            system, term, self._options, cycles=cycles, tolerance=1e-10, linear=True
+        )
         self._solvers.append(solver)
 
         def solve(b: Array, *, transpose: bool = False) -> Array:
@@ -146,7 +149,8 @@ class UserMethod(ShellMethod):
     def precondition(self, *residuals: Array) -> Sequence[Array]:
         parts = self._apply(*residuals)
         with shared_failure(self.system.comm, f"The preconditioner {self.name}"):
-            shapes = [getattr(part, "shape", None) for part in parts or ()]
+            listed = parts if isinstance(parts, tuple | list) else ()
+            shapes = [getattr(part, "shape", None) for part in listed]
             if shapes != [residual.shape for residual in residuals]:
                 raise TypeError("it must map the residuals to three arrays of the same shapes.")
         return parts
