@@ -26,6 +26,8 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 
 # ruff: noqa: E402
+import problems
+from evolutions import pulse
 from launch import python
 from problems import cantilever, convection, corner, owned, relative_error, stokes, two_by_two
 
@@ -66,14 +68,14 @@ def measure(case, methods, **common):
     return runs
 
 
-def measure_unscaled(case, methods, rtol, limit, **common):
+def measure_unscaled(case, methods, rtol, limit):
     """As `measure`, but by GMRES(100) on the system in the user's units, as the papers do."""
     case.solve("direct")
     reference, runs = case.u.copy(), []
     for options in methods:
         case.y.x.array[:], case.u.x.array[:] = 0.0, 0.0
         # A solve that stops at once sets the preconditioner up and shows the right-hand side.
-        with case.problem(**{**common, **options}, ksp_rtol=0.999) as problem:
+        with case.problem(**options, ksp_rtol=0.999) as problem:
             runs.append(_unscaled_run(case, problem, reference, rtol, limit))
     return runs
 
@@ -130,7 +132,6 @@ def method(name, schur=None, **options):
 
 
 def axelsson(args):
-    sizes = (32, 64, 128, 256) if args.full else (32, 64, 128)
     methods = {
         "`presb`": method("presb"),
         "`norm`": method("norm"),
@@ -151,6 +152,7 @@ def axelsson(args):
 
     rows, betas = [], (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
     for peclet, counts in published.items():
+        sizes = (32, 64, 128, 256)[: 4 if args.full else 2 if peclet else 3]
         grid = [
             measure(case(n, beta, peclet), methods.values(), ksp_rtol=1e-6)
             for n in sizes
@@ -163,13 +165,21 @@ def axelsson(args):
             error = max(run.error for run in runs)
             seconds = np.mean([run.seconds for run in runs[-len(betas) :]])
             problem = f"LPS, ε = 1/{peclet}" if peclet else "Poisson"
-            rows.append([problem, name, span, count, f"{error:.0e}", f"{seconds:.2f}"])
-    span = f"iterations, n = {sizes[0]}…{sizes[-1]}"
-    header = ["problem", "method", span, "published", "largest error", f"mean s, n = {sizes[-1]}"]
+            meshes = f"{sizes[0]}…{sizes[-1]}"
+            rows.append([problem, meshes, name, span, count, f"{error:.0e}", f"{seconds:.2f}"])
+    header = [
+        "problem",
+        "n",
+        "method",
+        "iterations",
+        "published",
+        "largest error",
+        "mean s, finest",
+    ]
     return markdown(header, rows)
 
 
-def choi(args):
+def choi(args, unscaled=False):
     def null_space(hessian):
         return method("biros_ghattas", biros_ghattas_form="simplified", reduced_hessian=hessian)
 
@@ -184,15 +194,29 @@ def choi(args):
         "`block_triangular`, `control`": (method("block_triangular", "control"), "– 4607 227 15 5"),
         "`block_ldu`, `control`": (method("block_ldu", "control"), "– 4561 226 22 4"),
     }
-    betas, limit = (2e-2, 2e-4, 2e-6, 2e-8, 2e-10), 10000 if args.full else 600
-    common = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-10}
-    common |= {"ksp_max_it": limit, "exact_inner_solves": True}
-    columns = [measure(corner(64, b), [m for m, _ in table.values()], **common) for b in betas]
-    rows = [
-        [name, *map(Run.cell, runs, counts.split())]
-        for (name, (_, counts)), runs in zip(table.items(), zip(*columns, strict=True), strict=True)
-    ]
+    betas, limit = (2e-2, 2e-4, 2e-6, 2e-8, 2e-10), 10000 if args.full else 300
+    krylov = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-10}
+    cells = {name: [] for name in table}
+    for column, beta in enumerate(betas):
+        published = {name: counts.split()[column] for name, (_, counts) in table.items()}
+        tried = [k for k, v in published.items() if args.full or (v != "–" and int(v) <= limit)]
+        case, methods = (
+            corner(64, beta),
+            [table[k][0] | {"exact_inner_solves": True} for k in tried],
+        )
+        if unscaled:
+            runs = measure_unscaled(case, methods, krylov["ksp_rtol"], limit)
+        else:
+            runs = measure(case, methods, **krylov, ksp_max_it=limit)
+        found = dict(zip(tried, runs, strict=True))
+        for name, count in published.items():
+            cells[name].append(found[name].cell(count) if name in found else f"not run ({count})")
+    rows = [[name, *row] for name, row in cells.items()]
     return markdown([f"– is over {limit}", *(f"β = {power(b)}" for b in betas)], rows)
+
+
+def choi_unscaled(args):
+    return choi(args, unscaled=True)
 
 
 def variants(args):
@@ -215,7 +239,7 @@ def variants(args):
         "`mass_diagonal`": method("mass_diagonal"),
         "`mass_counter_diagonal`": method("mass_counter_diagonal"),
     }
-    betas, limit = (2e-4, 2e-10), 100
+    betas, limit = (2e-4, 2e-10), 60
     columns = [measure(corner(64, beta), methods.values(), ksp_max_it=limit) for beta in betas]
     rows = [
         [name, *(run.cell().replace("<br>", ", ") for run in runs)]
@@ -236,15 +260,16 @@ def mpgmres(args):
 
 def rees_stoll_wathen(args):
     methods = [method("bramble_pasciak", "state"), method("block_diagonal", "state")]
-    meshes = [("quadrilateral", n) for n in (16, 64, 256, *[512] * args.full)]
+    meshes = [("quadrilateral", n) for n in (16, 64, 128, *[256, 512] * args.full)]
     rows = []
-    for cell, n in (*meshes, ("hexahedron", 8), ("hexahedron", 16)):
-        case, dim = corner(n, 1e-2, cell), 2 + (cell == "hexahedron")
-        case.target.interpolate(lambda x, d=dim: -x[0] * np.exp(-((x[:d] - 0.5) ** 2).sum(axis=0)))
-        published = ("8–15", "10–38") if dim == 2 else ("7", "9–12")
-        runs = measure(case, methods, ksp_rtol=1e-6)
+    for cell, n in (*meshes, *[("hexahedron", n) for n in (8, 16)[: 1 + args.full]]):
+        case, dim = problems.rees_stoll_wathen(n, cell=cell), 2 + (cell == "hexahedron")
+        published = ("8–15", "10–38", "21–88") if dim == 2 else ("7", "9–12", "13–32")
+        bounded = measure(case, methods[:1], ksp_rtol=1e-6)
+        del case.keywords["control_bounds"]
+        runs = measure(case, methods, ksp_rtol=1e-6) + bounded
         rows.append([f"{dim}D, {(n + 1) ** dim:,}", *map(Run.cell, runs, published)])
-    return markdown(["nodes", "Bramble–Pasciak CG", "MINRES"], rows)
+    return markdown(["nodes", "Bramble–Pasciak CG", "MINRES", "CG with bounds, in all"], rows)
 
 
 def stokes_cavity(args):
@@ -254,6 +279,22 @@ def stokes_cavity(args):
         methods = [method("block_diagonal", "state", exact_inner_solves=e) for e in (False, True)]
         rows.append([n, *(run.cell("26–34") for run in measure(case, methods, ksp_rtol=1e-6))])
     return markdown(["n", "multigrid", "exact inner solves"], rows)
+
+
+def heat(args):
+    methods = [method("presb"), method("block_triangular"), method("block_diagonal")]
+    rows = []
+    for steps, published in ((100, 64), (800, 245))[: 1 + args.full]:
+        case, scheme = pulse("heat", 8, 1e-3), sand.Midpoint()
+        exact = case.solve(steps, scheme, {"ksp_rtol": 1e-13}).controls
+        rows.append([steps])
+        for options in methods:
+            result = case.solve(steps, scheme, {**options, "ksp_rtol": 1e-10})
+            error = max(map(relative_error, result.controls, exact))
+            seconds = result.timings["setup"] + result.timings["solve"]
+            run = Run(result.linear_iterations, error, seconds, result.method)
+            rows[-1].append(run.cell(published))
+    return markdown(["steps", *(f"`{m['preconditioner']}`" for m in methods)], rows)
 
 
 def full_space(args):
@@ -276,12 +317,12 @@ def substructuring(args):
         for rigid in (True, False)
     ]
     n = 8 if args.full else 4
-    problems = [
+    cases = [
         ("heat, n = 128, β = 2e-4", corner(128, 2e-4), ("26", None)),
         (f"cantilever, {3 * n}×{n}×{n}, β = 1e-10", cantilever(n, 1e-10), ("27–52", "214–357")),
     ]
     rows = []
-    for name, case, published in problems:
+    for name, case, published in cases:
         runs = measure(case, methods, ksp_rtol=1e-4)
         for run in runs:
             run.count = run.count and int(re.search(r"up to (\d+)", run.method)[1])
@@ -307,10 +348,12 @@ TABLES = {
         machine,
         variants,
         axelsson,
+        choi_unscaled,
         choi,
         mpgmres,
         rees_stoll_wathen,
         stokes_cavity,
+        heat,
         full_space,
         substructuring,
     )
