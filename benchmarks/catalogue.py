@@ -29,12 +29,11 @@ sys.path.insert(0, str(ROOT / "tests"))
 import problems
 from evolutions import pulse
 from launch import python
+from pages import publish
 from problems import cantilever, convection, corner, owned, relative_error, stokes, two_by_two
 
 import dolfin_sand as sand
 from dolfin_sand.solvers.catalogue.inverses import shell_matrix
-
-PAGE = ROOT / "docs" / "catalogue.md"
 
 
 @dataclass
@@ -360,14 +359,6 @@ TABLES = {
 }
 
 
-def replace_table(text, name, table):
-    """The page with a new table between the comments that carry its name."""
-    pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    if not pattern.search(text):
-        raise SystemExit(f"{PAGE} has no place for the table {name}.")
-    return pattern.sub(lambda match: f"{match[1]}\n{table}\n\n{match[2]}", text, count=1)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; by default all")
@@ -383,9 +374,9 @@ def main():
     for name in args.tables or TABLES:
         table = TABLES[name](args)
         if MPI.COMM_WORLD.rank == 0:
-            print(table if args.bare else f"{name}\n\n{table}\n", flush=True)
-            if args.write:
-                PAGE.write_text(replace_table(PAGE.read_text("utf-8"), name, table), "utf-8")
+            if not args.bare:
+                print(f"{name}\n")
+            publish("catalogue.md", name, table + "\n", args.write)
 
 
 if __name__ == "__main__":

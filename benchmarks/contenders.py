@@ -9,6 +9,7 @@ import json
 import resource
 import sys
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -84,8 +85,41 @@ def unbounded(case, name, **keywords):
 def profiled(case, name, **keywords):
     seconds = split_time(lambda: library(case, name, **keywords))
     own = sum(value for (foreign, _), value in seconds.items() if not foreign)
-    largest = [f"{t:.2f} {'' if foreign else 'PYTHON '}{where}" for (foreign, where), t in seconds.most_common(45)]
+    largest = [
+        f"{t:.2f} {'' if foreign else 'PYTHON '}{where}"
+        for (foreign, where), t in seconds.most_common(45)
+    ]
     return {"share": own / seconds.total(), "seconds": seconds.total(), "largest": largest}
+
+
+def counted(case, name, **_):
+    """Reductions in an outer iteration: PETSc's by its log, and the library's own by counting."""
+    PETSc.Log.begin()
+    event, own, marks = PETSc.Log.Event("Iteration"), [0], []
+    resident = 4096 * int(Path("/proc/self/statm").read_text().split()[1])
+
+    def note(frame, kind, function):
+        own[0] += kind == "return" and "allreduce" in frame.f_code.co_names
+
+    def monitor(*_):
+        if marks:
+            event.end()
+        marks.append(own[0] + event.getPerfInfo()["numReductions"])
+        event.begin()
+
+    with case.problem("presb") as problem:
+        problem.solver.setMonitor(monitor)
+        sys.setprofile(note)
+        result = problem.solve()
+        sys.setprofile(None)
+        event.end()
+        added = 4096 * int(Path("/proc/self/statm").read_text().split()[1]) - resident
+    reductions = round((marks[-1] - marks[0]) / result.linear_iterations)
+    return {
+        "iterations": result.linear_iterations,
+        "reductions": reductions,
+        "added": WORLD.allreduce(added, MPI.MAX),
+    }
 
 
 def tuned_options(case):

@@ -11,7 +11,11 @@ _PACKAGES = ("petsc4py", "mpi4py", "dolfinx", "ufl", "ffcx", "basix")
 
 
 def _is_foreign(function):
-    owners = (function, getattr(function, "__self__", None), getattr(function, "__objclass__", None))
+    owners = (
+        function,
+        getattr(function, "__self__", None),
+        getattr(function, "__objclass__", None),
+    )
     modules = (getattr(o, "__module__", None) or type(o).__module__ for o in owners)
     return any(str(module).startswith(_PACKAGES) for module in modules)
 

@@ -14,8 +14,6 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfin_sand as sand
-from dolfin_sand.solvers.catalogue.user import preconditioner
-from dolfin_sand.spectrum import spectrum
 
 parser = argparse.ArgumentParser(description=__doc__, add_help=False, allow_abbrev=False)
 parser.add_argument("--help", action="help")
@@ -26,7 +24,7 @@ args, _ = parser.parse_known_args()
 
 
 # P = [W 0 0; 0 R 0; A B −Ŝ] with Ŝ = H W⁻¹ Hᵀ and H = A + W/√β. The outer function is the set-up.
-@preconditioner("my_triangular")
+@sand.preconditioner("my_triangular")
 def my_triangular(kkt):
     solve_W, solve_R, solve_H = kkt.W_solver(), kkt.R_solver(), kkt.A_solver(args.beta**-0.5)
 
@@ -54,6 +52,6 @@ if domain.comm.rank == 0:
 
 # The eigenvalues take a dense matrix. With -sand_exact_inner_solves they lie in [½, 1].
 if args.size <= 24:
-    eigenvalues = spectrum(problem, plot=None if args.no_picture else "output/spectrum.png")
+    eigenvalues = sand.spectrum(problem, plot=None if args.no_picture else "output/spectrum.png")
     if domain.comm.rank == 0:
         print(f"  eigenvalues {eigenvalues[0].real:.3f} to {eigenvalues[-1].real:.3f}")

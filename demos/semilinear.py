@@ -47,7 +47,7 @@ for label, (c.value, most.value) in cases.items():
     if domain.comm.rank == 0:
         print(f"{label}: {results[label]}")
 
-# With correct derivatives, the three remainders fall like h, h² and h³. Check away from the optimum.
+# With correct derivatives, the remainders fall like h, h² and h³. Check away from the optimum.
 u.x.array[:] *= 2
 taylor = problem.taylor_test()
 if domain.comm.rank == 0:

@@ -14,6 +14,8 @@ from dolfin_sand.output.paraview import write
 from dolfin_sand.output.pictures import animate, plot, plot_history
 from dolfin_sand.problem import ControlProblem
 from dolfin_sand.result import Result, TaylorTest, TransientResult
+from dolfin_sand.solvers.catalogue.user import preconditioner
+from dolfin_sand.spectrum import spectrum
 from dolfin_sand.transient.problem import TransientControlProblem
 from dolfin_sand.transient.schemes import BackwardEuler, GeneralizedAlpha, Midpoint
 from dolfin_sand.transient.stepper import SequentialStepper
@@ -40,5 +42,7 @@ __all__ = [
     "animate",
     "plot",
     "plot_history",
+    "preconditioner",
+    "spectrum",
     "write",
 ]

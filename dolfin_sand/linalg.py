@@ -34,7 +34,7 @@ class placed:
     """Lets a vector work on an array, without a copy."""
 
     def __init__(self, vector: PETSc.Vec, array: Array) -> None:
-        self._vector, self._array = vector, np.require(array, float, "CW")
+        self._vector, self._array = vector, np.require(array, float, ["C", "W"])
 
     def __enter__(self) -> None:
         self._vector.placeArray(self._array)
@@ -211,8 +211,9 @@ def ritz_range(
 def lanczos_range(
     comm: MPI.Comm, apply: Callable[[Array], Array], size: int, steps: int = 30
 ) -> tuple[float, float]:
-    """As `ritz_range`, for a symmetric operator: it stores no basis, and stays within the spectrum."""
-    x, previous = random_vector(comm, size), np.zeros(size)
+    """As `ritz_range`, for a symmetric operator. It keeps no basis, and stays in the spectrum."""
+    x = random_vector(comm, size)
+    previous = 0 * x
     diagonal: list[float] = []
     lengths = [norm(comm, x)]
     while len(diagonal) < steps and lengths[-1] > 1e-10 * max(map(abs, diagonal), default=0.0):

@@ -5,11 +5,15 @@ import sys
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import dolfinx.jit
 import pytest
 
 WORLD = MPI.COMM_WORLD
 # The library adopts the command line, and pytest's is not meant for PETSc.
 sys.argv[1:] = []
+# The meshes are small, so compiling takes longer than assembling. Workers share one cache.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O1", "-g0"], "")
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 
 
 def pytest_collection_modifyitems(items):

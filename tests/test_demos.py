@@ -23,6 +23,8 @@ ARGUMENTS = {
     "convection": "--size 16",
     "heater": "--size 10",
     "pendulum": "--size 4 --steps 3",
+    "semilinear": "--size 16",
+    "conductivity": "--size 24",
     "poisson": "--size 64 --beta 2e-4 -sand_preconditioner block_diagonal",
     "wing": "--size 4 --steps 3",
 }
@@ -67,6 +69,39 @@ def check_heater(names, printed):
     lost += (T - 20) * names["to_bench"] * ds(tag["bench"])
     assert names["integral"](lost) == pytest.approx(names["power"], rel=1e-5)
     assert Path("output/heater/control.pvd").exists()
+
+
+def check_bounds(names, printed):
+    control, state, sparse = names["results"].values()
+    assert largest(WORLD, control.control.x.array) == 40 and state.state_violation < 1e-6
+    assert largest(WORLD, sparse.control_active.x.array) == 2
+
+
+def check_semilinear(names, printed):
+    plain, bounded, strong = names["results"].values()
+    assert plain.objective == pytest.approx(2.767412187e-02, rel=1e-6)
+    assert plain.objective < bounded.objective < strong.objective
+    assert max(bounded.nonlinear_iterations, strong.nonlinear_iterations) <= 7
+    assert names["taylor"].rates == pytest.approx((1, 2, 3), abs=0.05)
+
+
+def check_plate(names, printed):
+    assert 0.08 < largest(WORLD, names["target"].x.array) < 0.12 and names["error"] < 0.01
+    assert max(result.nonlinear_iterations for result in names["results"].values()) <= 15
+    exact, approximate = names["histories"].values()
+    assert approximate.objective == pytest.approx(exact.objective, rel=1e-6)
+    assert approximate.nonlinear_iterations > exact.nonlinear_iterations
+
+
+def check_navier_stokes(names, printed):
+    assert names["result"].objective < 0.1 * names["uncontrolled"].objective
+    assert names["result"].nonlinear_iterations <= 5
+    assert abs(names["problem"].taylor_test().slope) < 1e-9
+
+
+def check_conductivity(names, printed):
+    assert names["error"] < 0.05 and names["misfit"] < 0.1
+    assert 1 <= smallest(WORLD, names["k"].x.array) < 15
 
 
 def objectives(printed):

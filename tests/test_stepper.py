@@ -33,7 +33,7 @@ def test_reference(preconditioner):
     ids=repr,
 )
 def test_order_in_time(scheme, rate, order):
-    """The state (1 + x²) cos 2t lies in the space; its boundary values and its load vary in time."""
+    """The state (1 + x²) cos 2t lies in the space; boundary values and load vary in time."""
     V = fem.functionspace(unit_mesh(3, "interval"), ("Lagrange", 2))
     shape, t, edge = (
         interpolated(V, lambda x: 1 + x[0] ** 2),
@@ -51,7 +51,7 @@ def test_order_in_time(scheme, rate, order):
         tracking(y, shape * wave, u, 1e-2), F, y, u, {"time": t, "bcs": [dirichlet(V, edge)]}
     )
     errors = []
-    for steps in (16, 32):
+    for steps in (32, 64) if order == 1 else (16, 32):
         stepper = case.stepper(
             steps, scheme, update=lambda t: np.multiply(shape.x.array, np.cos(2 * t), edge.x.array)
         )

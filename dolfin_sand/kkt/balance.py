@@ -36,7 +36,7 @@ class Balance:
 def balance(comm: MPI.Comm, space: Space, free: Mask, A: Block, w: Array, n: Array) -> Balance:
     """Find the scales from A and the diagonals of W and N. Collective."""
     w, a = np.abs(w), A.diagonal()
-    constraints = tuple(not anywhere(comm, a[field.indices]) for field in space.fields)
+    constraints = tuple(not anywhere(comm, a[field.part]) for field in space.fields)
     squares = A.squared() if len(space.fields) > 1 else None
     weight = space.spread(_weights(comm, space, w, n, np.abs(a), squares))
     energy = w + weight * np.abs(a) + weight**2 * n
@@ -59,10 +59,10 @@ def balance(comm: MPI.Comm, space: Space, free: Mask, A: Block, w: Array, n: Arr
         x = constrained * random_vector(comm, space.size)
         eliminated = np.divide(A @ x, a, out=np.zeros_like(a), where=a != 0)
         orientation = np.where(constrained, -x * (A @ eliminated), a)
-    signs = [-1.0 if total(comm, orientation[f.indices]) < 0 else 1.0 for f in space.fields]
+    signs = [-1.0 if total(comm, orientation[f.part]) < 0 else 1.0 for f in space.fields]
     units = [
-        np.exp(total(comm, np.log(state[f.indices]) * free[f.indices]) / count)
-        if (count := total(comm, free[f.indices]))
+        np.exp(total(comm, np.log(state[f.part]) * free[f.part]) / count)
+        if (count := total(comm, free[f.part]))
         else 1.0
         for f in space.fields
     ]
@@ -73,7 +73,7 @@ def _weights(
     comm: MPI.Comm, space: Space, w: Array, n: Array, a: Array, squares: Block | None
 ) -> list[float]:
     observed, controlled, stiffness = (
-        [total(comm, diagonal[field.indices]) for field in space.fields] for diagonal in (w, n, a)
+        [total(comm, diagonal[field.part]) for field in space.fields] for diagonal in (w, n, a)
     )
     weights = [
         (o / c) ** 0.5 if o and c else 0.0 for o, c in zip(observed, controlled, strict=True)

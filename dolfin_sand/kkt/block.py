@@ -164,7 +164,7 @@ def jacobi_spectrum(block: Block, kept: Mask) -> tuple[float, float]:
 
 def inverse_root(values: Array) -> Array:
     """1/√values, and one where there is nothing to scale by."""
-    return np.where(values > 0, values, 1.0) ** -0.5
+    return 1 / np.sqrt(np.where(values > 0, values, 1.0))
 
 
 def _times(first: Array | None, second: Array | None) -> Array | None:

@@ -38,7 +38,7 @@ class Discretization:
         source = self.source
         data = self._data = source.begin()
         state, control = source.guess()
-        adjoint = np.zeros_like(state)
+        adjoint: Array = np.zeros(len(state))
         if self._stored is not None:
             same = [
                 np.array_equal(*pair) for pair in zip((state, control), self._stored, strict=False)

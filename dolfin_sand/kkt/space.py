@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 
 from mpi4py import MPI
@@ -35,6 +35,13 @@ class Field:
     is_global: bool
     points: Callable[[], Array]
     linear: "Callable[[], tuple[PETSc.Mat, Field]] | None"
+
+    @cached_property
+    def part(self) -> Indices | slice:
+        """``indices``; as a slice if they allow it, which spares a copy."""
+        first, count = int(self.indices[0]) if len(self.indices) else 0, len(self.indices)
+        contiguous = np.array_equal(self.indices, np.arange(first, first + count))
+        return slice(first, first + count) if contiguous else self.indices
 
     def modes(self, comm: MPI.Comm, *, rotations: bool) -> Array:
         """Constants and, for a displacement, rigid rotations: one in each row. Collective."""
@@ -80,7 +87,9 @@ class Space:
         )
 
     def spread(self, values: list[float]) -> Array:
-        """The vector that holds one value for each field."""
+        """The vector that holds one value for each field; it may be read-only."""
+        if len(values) == 1:
+            return np.broadcast_to(np.float64(values[0]), self.size)
         vector = np.empty(self.size)
         for field, value in zip(self.fields, values, strict=True):
             vector[field.indices] = value

@@ -20,7 +20,7 @@ from dolfin_sand.kkt.evolution import Evolution
 from dolfin_sand.kkt.flow import Flow, measure_flow
 from dolfin_sand.kkt.nullspaces import common_kernel, pins
 from dolfin_sand.kkt.space import Space
-from dolfin_sand.parallel import Array, Mask, anywhere, everywhere, random_vector, total
+from dolfin_sand.parallel import Array, Mask, anywhere, everywhere, largest, random_vector, total
 
 
 class KKTVector(NamedTuple):
@@ -36,7 +36,7 @@ class KKTVector(NamedTuple):
 
     def zeros(self) -> "KKTVector":
         """A new vector of the same size."""
-        return KKTVector(*map(np.zeros_like, self))
+        return KKTVector(*(np.zeros(len(part)) for part in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -290,7 +290,7 @@ class KKTSystem:
 
     @cached_property
     def step_kernels(self) -> tuple[Array, Array]:
-        """`state_kernel` and `adjoint_kernel` of a single step, such as each step's pressure has."""
+        """`state_kernel` and `adjoint_kernel` of one step, as each step's pressure has."""
         if self.evolution is None:
             return self.state_kernel, self.adjoint_kernel
         size = self.evolution.state.size
@@ -312,13 +312,20 @@ class KKTSystem:
         matrix of that rank, and never the answer.
         """
         scales = self.balance
-        matrix = self.A.scaled(scales.unit * scales.sign * scales.weight, scales.unit).assemble()
-        kernel = max(self.kernels_of_A, key=len)
-        if shift is not None:
-            same = self.A.pattern is not None and self.A.pattern == shift.pattern
-            linalg.add(matrix, shift.scaled(scales.unit, scales.unit).assemble(), alike=same)
-            if len(kernel):
-                kernel = max(self._kernel(self.A, shift), self._kernel(self.A.T, shift), key=len)
+        A, kernel = self.A, max(self.kernels_of_A, key=len)
+        alike = shift is not None and A.pattern is not None and A.pattern == shift.pattern
+        if shift and alike and len(self.state.fields) == 1 and shift.left is shift.right is A.left:
+            # The usual case needs no second copy.
+            matrix = A.stored.copy()
+            matrix.scale(A.factor * largest(self.comm, scales.sign[:1] * scales.weight[:1]))
+            matrix.axpy(shift.factor, shift.stored, PETSc.Mat.Structure.SAME_NZ)
+            linalg.scale(matrix, *[scales.unit * self.free_state] * 2)
+        else:
+            matrix = A.scaled(scales.unit * scales.sign * scales.weight, scales.unit).assemble()
+            if shift is not None:
+                linalg.add(matrix, shift.scaled(scales.unit, scales.unit).assemble(), alike=alike)
+        if shift is not None and len(kernel):
+            kernel = max(self._kernel(A, shift), self._kernel(A.T, shift), key=len)
         pinned = pins(self.comm, kernel)
         raised = np.where(pinned, (scales.unit / scales.state) ** 2, ~self.free_state)
         linalg.add_diagonal(matrix, raised, present=self.A.pattern is not None)

@@ -51,7 +51,7 @@ class KKTSolver:
         if self._method is None:
             return "none"
         line = self._method.description
-        if self.ksp.getType() != "preonly":
+        if self.ksp.getType() not in ("preonly", "python"):
             line = f"{self.ksp.getType()} + {line}"
         return f"{line}, after {' and '.join(self._abandoned)} stalled" if self._abandoned else line
 

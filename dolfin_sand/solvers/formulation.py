@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -16,6 +17,7 @@ from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array, Mask, anywhere
 from dolfin_sand.solvers.inner import InnerSolver
 from dolfin_sand.solvers.mass import scaled_matrix
+from dolfin_sand.solvers.scaled_operator import ScaledOperator
 
 
 class Formulation(ABC):
@@ -26,7 +28,7 @@ class Formulation(ABC):
 
     Attributes:
         scale: The diagonal of D, and zero where entries are not free.
-        operator: D K D as a MatNest of views, which copy no matrix.
+        action: D K D as a PETSc matrix that can be multiplied with.
     """
 
     def __init__(
@@ -37,18 +39,31 @@ class Formulation(ABC):
         free: Sequence[Mask],
     ) -> None:
         self.system = system
-        self.scales = [scale * mask for scale, mask in zip(scales, free, strict=True)]
-        self.scale = np.concatenate(self.scales)
+        self.scale = np.concatenate(scales) * np.concatenate(free)
         self._sizes = [len(scale) for scale in scales]
         self._starts = np.cumsum(self._sizes)[:-1]
-        self._blocks: list[list[Block | None]] = [[None] * len(scales) for _ in scales]
+        self.scales = self.split(self.scale)
+        self._unscaled: list[list[Block | None]] = [[None] * len(scales) for _ in scales]
         for i, row in enumerate(lower):
             for j, block in enumerate(row):
-                if block is not None:
-                    self._blocks[j][i] = block.T.scaled(scales[j], scales[i])
-                    self._blocks[i][j] = block.scaled(scales[i], scales[j])
-        views = [[block and block.view() for block in row] for row in self._blocks]
-        self.operator = PETSc.Mat().createNest(views, comm=system.comm)
+                self._unscaled[j][i] = block and block.T
+                self._unscaled[i][j] = block
+        context = ScaledOperator(system.comm, self._unscaled, self.scale, self._sizes)
+        self.action = PETSc.Mat().createPython(
+            [(len(self.scale), PETSc.DECIDE)] * 2, context, system.comm
+        )
+        self.action.setUp()
+
+    @cached_property
+    def operator(self) -> PETSc.Mat:
+        """The same as a MatNest of views, which copy no matrix."""
+        views = [[block and block.view() for block in row] for row in self._blocks()]
+        return PETSc.Mat().createNest(views, comm=self.system.comm)
+
+    @cached_property
+    def inverse_scale(self) -> Array:
+        """The diagonal of D⁻¹, and zero where entries are not free."""
+        return np.divide(1.0, self.scale, out=np.zeros_like(self.scale), where=self.scale != 0)
 
     @abstractmethod
     def load(self, rhs: KKTVector) -> Array:
@@ -73,7 +88,7 @@ class Formulation(ABC):
     def assemble(self, adjoint_block: PETSc.Mat | None = None) -> PETSc.Mat:
         """The operator as one regular AIJ matrix, optionally with another last diagonal block."""
         system = self.system
-        parts = [[block and block.assemble() for block in row] for row in self._blocks]
+        parts = [[block and block.assemble() for block in row] for row in self._blocks()]
         parts[-1][-1] = adjoint_block or parts[-1][-1]
         matrix = linalg.stack(system.comm, parts, self._sizes, self._sizes)
         diagonal = (self.scale == 0).astype(float)
@@ -83,9 +98,20 @@ class Formulation(ABC):
         linalg.add_diagonal(matrix, diagonal)
         return matrix
 
+    def _blocks(self) -> list[list[Block | None]]:
+        return [
+            [
+                block and block.scaled(left, right)
+                for block, right in zip(row, self.scales, strict=True)
+            ]
+            for row, left in zip(self._unscaled, self.scales, strict=True)
+        ]
+
     def _unscale(self, parts: Sequence[Array]) -> Array:
         x = np.concatenate(parts)
-        return np.divide(x, self.scale, out=np.zeros_like(x), where=self.scale != 0)
+        if x.any():
+            x *= self.inverse_scale
+        return x
 
     def _parts(self, v: Array) -> list[Array]:
         """The unscaled parts, without the modes that the system leaves undetermined."""
@@ -191,7 +217,10 @@ class ControlEliminated(Formulation):
 
     def expand(self, v: Array) -> KKTVector:
         state, adjoint = self._parts(v)
-        control = (self._offset - self._ratio * adjoint) * self.system.free_control
+        control = adjoint * -self._ratio
+        if isinstance(self._offset, np.ndarray):
+            control += self._offset
+        control *= self.system.free_control
         return KKTVector(state, control, adjoint)
 
     def _solve_R(self, b: Array) -> Array:

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfin_sand.kkt.flow import Flow
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array
@@ -60,7 +61,10 @@ class Method(ABC):
         self, ksp: PETSc.KSP, defaults: dict[str, Any], matrix: PETSc.Mat | None = None
     ) -> None:
         self.options.set_defaults("", defaults)
-        ksp.setOperators(self.formulation.operator, matrix or self.formulation.operator)
+        # A fieldsplit may take its blocks from the first matrix too.
+        nested = defaults.get("pc_type") == "fieldsplit"
+        operator = self.formulation.operator if nested else self.formulation.action
+        ksp.setOperators(operator, matrix or operator)
         ksp.setFromOptions()
 
 
@@ -68,10 +72,6 @@ class ShellMethod(Method):
     """A method that is its own Python PC, petsc4py's form of a PCSHELL."""
 
     krylov: ClassVar[dict[str, Any]] = LONG_GMRES
-
-    def __init__(self, system: KKTSystem, options: Options) -> None:
-        super().__init__(system, options)
-        self._inverse_scale = np.zeros(0)
 
     @abstractmethod
     def precondition(self, *residuals: Array) -> Sequence[Array]:
@@ -82,16 +82,21 @@ class ShellMethod(Method):
         """What ``-sand_ksp_view`` descends into."""
 
     def install(self, ksp: PETSc.KSP) -> None:
-        scale = self.formulation.scale
-        self._inverse_scale = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale != 0)
-        self._configure(ksp, {**self.krylov, "pc_type": "python"})
+        self._configure(ksp, {**self.krylov, **self._thrift(), "pc_type": "python"})
         ksp.getPC().setPythonContext(self)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        split = self.formulation.split
-        parts = self.precondition(*split(self._inverse_scale * x.array_r))
-        for part, scale, out in zip(parts, split(self._inverse_scale), split(y.array), strict=True):
-            np.multiply(part, scale, out=out)
+        split, scale = self.formulation.split, self.formulation.inverse_scale
+        np.multiply(scale, x.array_r, out=y.array)
+        parts = self.precondition(*split(y.array))
+        if any(np.may_share_memory(part, y.array) for part in parts):
+            parts = [part.copy() for part in parts]
+        for part, weights, out in zip(parts, split(scale), split(y.array), strict=True):
+            np.multiply(part, weights, out=out)
+
+    def _thrift(self) -> dict[str, Any]:
+        """Options that save memory on a large system."""
+        return {}
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"  {self.name}\n")
@@ -133,3 +138,10 @@ class PairMethod(ShellMethod):
         if isinstance(self.formulation, ControlEliminated):
             return [self.formulation.mass_solver] if self.formulation.mass_solver else []
         return [self._regularization] if self._regularization else []
+
+    def _thrift(self) -> dict[str, Any]:
+        """Where W, R and B are multiples of each other, a short restart costs no iterations."""
+        system = self.system
+        exact = system.N is not None and system.N.stored is system.W.stored and system.guide is None
+        large = system.state.global_size > 200_000 and system.flow != Flow.DOMINANT
+        return {"ksp_gmres_restart": 4} if self.name == "presb" and exact and large else {}

@@ -8,8 +8,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfin_sand import linalg
 from dolfin_sand.kkt.system import KKTVector
-from dolfin_sand.parallel import Array, dot, everywhere, norm
+from dolfin_sand.parallel import Array, anywhere, dot, everywhere, norm
 from dolfin_sand.result import Iterate
 from dolfin_sand.solvers.formulation import Formulation
 from dolfin_sand.solvers.stopping import (
@@ -59,12 +60,14 @@ class Refinement:
     ) -> None:
         self._ksp, self._formulation, self._progress = ksp, formulation, progress
         self._comm = formulation.system.comm
-        self._in, self._out = formulation.create_vector(), formulation.create_vector()
+        self._in, self._out = (
+            linalg.wrapper(formulation.action.getSizes()[0], self._comm) for _ in range(2)
+        )
         self._b = formulation.load(rhs)
         self._b_norm = norm(self._comm, self._b)
         self._accept(formulation.restrict(progress.x))
         if not self._r_norm < self._b_norm:
-            self._accept(np.zeros_like(self._b))
+            self._accept(np.zeros(len(self._b)))
         progress.failure = None
         if not progress.history:
             progress.history.append(Iterate(0, self._r_norm))
@@ -115,9 +118,9 @@ class Refinement:
 
     def _is_accurate(self, test: StoppingTest, forcing: float, before: KKTVector) -> bool:
         if self._ksp.getType() == "preonly":
-            self._in.array[:] = self._r
-            self._ksp.getPC().apply(self._in, self._out)
-            better = self._formulation.expand(self._v + self._out.array_r)
+            better = self._formulation.expand(
+                self._v + self._applied(self._ksp.getPC().apply, self._r)
+            )
             system, x = self._formulation.system, self._progress.x
             allowed = max(TARGET, forcing and forcing * relative_change(system, x, before))
             small = self._r_norm <= max(1e-9 * self._b_norm, self._rounding())
@@ -146,17 +149,16 @@ class Refinement:
             return None
         demand = Demand(reduction, forcing, patience, remaining)
         test = StoppingTest(self._formulation, self._v, self._r_norm / self._b_norm, demand)
-        self._in.array[:] = self._r
-        self._out.zeroEntries()
         ksp.setConvergenceTest(test)
         try:
-            ksp.solve(self._in, self._out)
+            correction = self._applied(ksp.solve, self._r)
         finally:
             ksp.setConvergenceTest(None)
         reason, previous, before = ksp.getConvergedReason(), self._v, self._r_norm
-        finite = everywhere(self._comm, np.isfinite(self._out.array_r))
+        finite = everywhere(self._comm, np.isfinite(correction))
         if finite:
-            self._accept(previous + self._out.array_r)
+            correction += previous
+            self._accept(correction)
         done, steps = progress.iterations, ksp.getIterationNumber()
         norms = test.norms[1 : steps + 1] or [self._r_norm] * steps
         progress.history += [Iterate(done + i, value) for i, value in enumerate(norms, start=1)]
@@ -172,12 +174,17 @@ class Refinement:
     def _accept(self, v: Array) -> None:
         self._v, self._r = v, self._b
         self._level: float | None = None
-        if not everywhere(self._comm, v == 0):
-            self._in.array[:] = v
-            self._formulation.operator.mult(self._in, self._out)
-            self._r = self._b - self._out.array_r
+        if anywhere(self._comm, v):
+            self._r = self._applied(self._formulation.action.mult, v)
+            np.subtract(self._b, self._r, out=self._r)
         self._r_norm = norm(self._comm, self._r)
         self._progress.x, self._progress.objective = self._formulation.expand(v), None
+
+    def _applied(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], x: Array) -> Array:
+        image = np.zeros(len(x))
+        with linalg.placed(self._in, x), linalg.placed(self._out, image):
+            operation(self._in, self._out)
+        return image
 
     def _rounding(self) -> float:
         if self._level is None:

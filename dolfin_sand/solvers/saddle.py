@@ -86,6 +86,9 @@ class SaddlePreconditioner:
         self._pin_entry = 0.0
         if total(self._comm, self._pin) == 1 and sum(system.balance.constraints) == 1:
             self._pin_entry = total(self._comm, diagonal[blocks.second][self._pin])
+            if anywhere(self._comm, self._pointwise):
+                # The pin is treated on its own, so take it out of the diagonal.
+                self._pointwise[self._pin] = 1 / (1 / self._pointwise[self._pin] - self._pin_entry)
 
     def _solve_schur(self, b: Array) -> Array:
         x = np.zeros_like(b) if self._laplacian is None else self._laplacian.solve(b)

@@ -106,8 +106,12 @@ class SpatialSolver:
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
         """A new array with the approximate solution."""
         unit = self._system.balance.unit
+        # On a single field the scale is one number, and can be applied all at once.
+        uniform = len(self._system.state.fields) == 1
         while True:
-            x = self._solver.solve(unit * b, transpose=transpose and not self._symmetric)
+            x = self._solver.solve(
+                b if uniform else unit * b, transpose=transpose and not self._symmetric
+            )
             if self._solver.ksp.getConvergedReason() > 0 or self._linear or not self.strengthen():
                 if (
                     self._strength == _Strength.KRYLOV
@@ -115,7 +119,7 @@ class SpatialSolver:
                     and self._system.state.dimension < 3
                 ):
                     self.strengthen()  # In the plane, factors are much cheaper than that.
-                x *= unit
+                x *= unit[:1] ** 2 if uniform else unit
                 return x
 
     def strengthen(self) -> bool:

@@ -6,12 +6,14 @@ magnitude. So by default the error itself is estimated, from how far the iterate
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfin_sand import interrupts
+from dolfin_sand import interrupts, linalg
+from dolfin_sand.kkt.space import Space
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.parallel import Array, norm, random_vector
 from dolfin_sand.solvers.formulation import Formulation
@@ -29,11 +31,23 @@ def relative_change(system: KKTSystem, new: KKTVector, old: KKTVector) -> float:
 
     The weights are the diagonals of the blocks, which makes the norms equivalent to L².
     """
-    control = (new.control + system.held) / system.control_scale
-    step = (new.control - old.control) / system.control_scale
-    pairs = [(step[field.indices], control[field.indices]) for field in system.control.fields]
-    pairs.append(((new.state - old.state) / system.balance.state, new.state / system.balance.state))
-    squares = system.comm.allreduce(np.array([[a @ a, b @ b] for a, b in pairs]))
+
+    def squares_of(
+        value: Array, previous: Array, held: Array | float, scale: Array, space: Space
+    ) -> list[list[Any]]:
+        work = np.subtract(value, previous)
+        work /= scale
+        steps = [work[field.part] @ work[field.part] for field in space.fields]
+        np.divide(np.add(value, held, out=work) if np.ndim(held) else value, scale, out=work)
+        return [[s, work[f.part] @ work[f.part]] for s, f in zip(steps, space.fields, strict=True)]
+
+    state = np.sum(
+        squares_of(new.state, old.state, 0.0, system.balance.state, system.state), axis=0
+    )
+    control = squares_of(
+        new.control, old.control, system.held, system.control_scale, system.control
+    )
+    squares = system.comm.allreduce(np.array([state, *control]))
     return max(math.sqrt(a / max(a, b)) if a else 0.0 for a, b in squares)
 
 
@@ -70,7 +84,7 @@ class StoppingTest:
         self._formulation, self._start, self._demand = formulation, start, demand
         self._progress = progress
         self._anchor: tuple[float, KKTVector] | None = None
-        self._work = formulation.create_vector()
+        self._work = linalg.wrapper(formulation.action.getSizes()[0], formulation.system.comm)
         self._milestone = 0
         self.norms: list[float] = []
         self.accurate = self.stalled = False
@@ -111,9 +125,13 @@ class StoppingTest:
             return False
         if self._anchor is not None and reduction > 0.3 * self._anchor[0]:
             return False
-        correction = ksp.buildSolution(self._work).array_r if iteration else 0.0
+        v = np.zeros(len(self._start))
+        if iteration:
+            with linalg.placed(self._work, v):
+                ksp.buildSolution(self._work)
+        v += self._start
         iterate, system = (
-            self._formulation.expand(self._start + correction),
+            self._formulation.expand(v),
             self._formulation.system,
         )
         anchor, self._anchor = self._anchor, (reduction, iterate)
@@ -139,6 +157,6 @@ def rounding_level(formulation: Formulation, v: Array, b: Array) -> float:
         # Without damping, a scheme passes an error in one step on to all later equations.
         noise, image = formulation.create_vector(), formulation.create_vector()
         noise.array[:] = v * random_vector(comm, len(v))
-        formulation.operator.mult(noise, image)
+        formulation.action.mult(noise, image)
         size += image.norm()
     return 50 * EPSILON * size

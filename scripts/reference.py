@@ -1,0 +1,67 @@
+"""Rewrites docs/api.md and the table in docs/options.md from the code."""
+
+import inspect
+import re
+import textwrap
+from pathlib import Path
+
+import dolfin_sand as sand
+from dolfin_sand.option_tables import TABLE
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+ORDER = """ControlProblem DirichletControl LPS Result TaylorTest Dt BackwardEuler Midpoint
+GeneralizedAlpha TransientControlProblem TransientResult SequentialStepper plot plot_history animate
+write preconditioner spectrum ProblemError ConvergenceError SandWarning""".split()  # noqa: SIM905
+
+
+def options_page():
+    lines = ["| option | default | values | meaning |", "| --- | --- | --- | --- |"]
+    for option in TABLE.values():
+        default = ",".join(option.default) if isinstance(option.default, tuple) else option.default
+        shown = "" if default is None else f"`{str(default).lower()}`"
+        lines.append(f"| `{option.name}` | {shown} | {option.expected} | {option.help} |")
+    table = "<!-- table -->\n\n" + "\n".join(lines) + "\n\n<!-- end -->"
+    text = (DOCS / "options.md").read_text()
+    return re.sub(r"<!-- table -->.*<!-- end -->", lambda _: table, text, flags=re.S)
+
+
+def call(name, function):
+    parameters = [
+        p.replace(annotation=p.empty)
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self"
+    ]
+    line = textwrap.fill(f"{name}{inspect.Signature(parameters)}", 96, subsequent_indent="    ")
+    return f"```text\n{line}\n```\n\n"
+
+
+def prose(item):
+    """A Google docstring as Markdown."""
+    text = (inspect.getdoc(item) or "").replace("``", "`")
+    text = re.sub(r"\n {8}", " ", text)
+    text = re.sub(r"^ {4}(\w+): ", r"- `\1`: ", text, flags=re.M)
+    return re.sub(r"^(Args|Attributes|Raises|Returns):$", r"**\1**\n", text, flags=re.M) + "\n\n"
+
+
+def api_page():
+    assert sorted(ORDER) == sorted(sand.__all__)
+    page = (
+        "# API\n\nEvery public name of `dolfin_sand`. Anything else may change without notice.\n\n"
+    )
+    for name in ORDER:
+        item = getattr(sand, name)
+        returned = name.endswith(("Result", "Test", "Error", "Warning"))
+        page += f"## {name}\n\n{'' if returned else call(name, item)}{prose(item)}"
+        for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
+            if member.startswith("_"):
+                continue
+            if isinstance(value, property):
+                page += f"**`{member}`**: {prose(value)}"
+            elif inspect.isfunction(value):
+                page += call(f"{name}.{member}", value) + prose(value)
+    return page.rstrip() + "\n"
+
+
+if __name__ == "__main__":
+    (DOCS / "options.md").write_text(options_page())
+    (DOCS / "api.md").write_text(api_page())
