@@ -50,8 +50,8 @@ time, beta = fem.Constant(domain, 0.0), fem.Constant(domain, args.beta)
 F = (Dt(y) * v + inner(grad(y), grad(v)) - u * v) * dx
 J = 0.5 * (y - target) ** 2 * dx + 0.5 * beta * u**2 * dx
 
-# The midpoint rule would show J only the mean of two successive states. The target is far from the
-# initial value, so those would swing about it; backward Euler shows J the states themselves.
+# Backward Euler suits a target far from the initial value. The midpoint rule shows J only the mean
+# of two successive states, so with long steps the states would swing about the target.
 problem = sand.TransientControlProblem(
     J,
     F,
