@@ -265,3 +265,15 @@ def test_mistakes():
     for rho in (-0.1, 1.1, np.nan, "1"):
         with pytest.raises(sand.ProblemError, match=r"\[0, 1\]"):
             sand.GeneralizedAlpha(rho)
+
+
+@parallel(2)
+def test_a_long_trajectory_does_not_exhaust_mpis_communicators():
+    assert len(pulse("heat", 2, 1e-2).solve(400, EULER, {"ksp_rtol": 0.1}).controls) == 400
+
+
+def test_waves_in_a_medium_that_changes_in_time():
+    case = pulse("wave", 8, 1e-3)
+    v = ufl.TestFunction(case.y.function_space)
+    case.F += 3 * case.keywords["time"] * inner(grad(case.y), grad(v)) * dx
+    assert agrees_with_direct(case, 16, MIDPOINT).linear_iterations <= 12

@@ -91,9 +91,12 @@ def assemble_scalar(comm: MPI.Comm, summands: Sequence[fem.Form]) -> float:
     return total(comm, [fem.assemble_scalar(form) for form in summands])
 
 
-def assemble_vector(space: fem.FunctionSpace, summands: Sequence[fem.Form]) -> Array:
-    """The owned entries of a linear form on ``space``. Collective."""
-    vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+def assemble_vector(
+    space: fem.FunctionSpace, summands: Sequence[fem.Form], vector: la.Vector | None = None
+) -> Array:
+    """The owned entries of a linear form; a view of ``vector``, if that is given. Collective."""
+    vector = vector or la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+    vector.array[:] = 0.0
     for form in summands:
         fem.assemble_vector(vector.array, form)
     vector.scatter_reverse(la.InsertMode.add)
@@ -120,10 +123,11 @@ class FormVector:
     def __init__(self, forms: Sequence[ufl.Form], layout: Layout, compiler: Compiler) -> None:
         self._spaces = [f.function_space for f in layout.functions]
         self._forms = [compiler(form) for form in forms] or [[] for _ in self._spaces]
+        self._vectors = layout.scratch
 
     def assemble(self) -> Array:
         """The owned entries. Collective."""
-        return np.concatenate(list(map(assemble_vector, self._spaces, self._forms)))
+        return np.concatenate(list(map(assemble_vector, self._spaces, self._forms, self._vectors)))
 
 
 class FormMatrix:

@@ -1,7 +1,7 @@
 """How a list of Functions maps to one distributed vector."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
@@ -50,6 +50,11 @@ class Layout:
             stretch=_stretch(domain),
         )
 
+    @cached_property
+    def scratch(self) -> list[la.Vector]:
+        """A ghosted vector for each Function, for anybody's short use. Collective at first."""
+        return [function.copy().x for function in self.functions]
+
     def read(self) -> Array:
         """The Functions' values."""
         return np.concatenate(
@@ -78,7 +83,10 @@ class Layout:
 
     def create(self, vector: Array, name: str | None = None) -> list[fem.Function]:
         """New Functions that hold ``vector``; by default named like the layout's. Collective."""
-        functions = [fem.Function(f.function_space, name=name or f.name) for f in self.functions]
+        # A copy shares its MPI communicators, of which a long trajectory would run out.
+        functions = [function.copy() for function in self.functions]
+        for new, function in zip(functions, self.functions, strict=True):
+            new.name = name or function.name
         self.write(vector, functions)
         return functions
 

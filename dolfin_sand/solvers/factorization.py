@@ -59,8 +59,11 @@ def factor_bytes(system: KKTSystem, copies: float) -> float:
 def fits_in_memory(system: KKTSystem, options: Options, copies: float) -> bool:
     """Whether `factor_bytes` is within the user's limit, or what is free. Collective."""
     limit = options.positive_number("factor_memory")
-    available = 0.7 * free_bytes(system.comm) if limit is None else 1e9 * limit
-    return factor_bytes(system, copies) <= available
+    needed = factor_bytes(system, copies)
+    if limit is not None:
+        return needed <= 1e9 * limit
+    # Asking the system takes longer than a small factorisation.
+    return needed <= 3e7 or needed <= 0.7 * free_bytes(system.comm)
 
 
 def free_bytes(comm: MPI.Comm) -> float:

@@ -18,6 +18,8 @@ from dolfin_sand.solvers.factorization import fits_in_memory
 from dolfin_sand.solvers.spatial import SpatialSolver
 
 _NOW, _NEXT = slice(END), slice(END, None)
+# With the factors of a nearby matrix, each pass gains more than a digit.
+_PASSES = 3
 
 
 class TimeSweep:
@@ -54,24 +56,26 @@ class TimeSweep:
         # With G (1 + σ ∂ₜ) for G, a wave operator does not resonate, just as its Schur complement.
         self._damping = 1.2 * response_time(system, shift) if waves and shift is not None else 0.0
         self._solvers: list[SpatialSolver] = []
+        # Waves carry an error undamped through all later steps, so they need exact solves.
+        self._refined = [False] * system.steps
         count = 0
         for k in range(system.steps):
-            # Waves carry an error undamped through all later steps, so they need exact solves.
-            if k and self._solvers[-1].serves(
-                partial(self._diagonal_action, k), 1e-3 if waves else allowance
-            ):
+            action = partial(self._diagonal_action, k)
+            if k and self._solvers[-1].serves(action, 0.05 if waves else allowance):
+                self._refined[k] = waves and not self._solvers[-1].serves(action, 0.0)
                 self._solvers.append(self._solvers[-1])
                 continue
             step, local_shift = self._step(k)
             count += 1
+            keywords = {}
             if waves:
-                cheap = step.state.dimension < 3 or step.state.global_size < 20_000
-                factors = cheap and fits_in_memory(step, options, count**0.5)
-                self._solvers.append(
-                    create(step, local_shift, tolerance=1e-8, exact=True, factors=factors)
+                # Each factorisation also takes a few of MPI's communicators.
+                cheap = count <= 200 and (
+                    step.state.dimension < 3 or step.state.global_size < 20_000
                 )
-            else:
-                self._solvers.append(create(step, local_shift))
+                factors = cheap and fits_in_memory(step, options, count**0.5)
+                keywords = {"tolerance": 1e-8, "exact": True, "factors": factors}
+            self._solvers.append(create(step, local_shift, **keywords))
 
     @property
     def description(self) -> str:
@@ -108,6 +112,16 @@ class TimeSweep:
             image += block @ (z + self._damping * values[1])
         return image
 
+    def _transposed_action(self, k: int, z: Array) -> Array:
+        values = np.zeros((3, self._size))
+        for a, blocks in self._evolution.slots.items():
+            values[a] = self._free * (blocks[k].T @ (self._d * z))
+        for block in self._shifts[k]:
+            image = block.T @ z
+            values[0] += image
+            values[1] += self._damping * image
+        return self._evolution.recurrence.distribute(_NOW, values)
+
     def _diagonal_action(self, k: int, z: Array) -> Array:
         return self._action(k, np.zeros((3, self._size)), z)
 
@@ -115,7 +129,8 @@ class TimeSweep:
         history: Array = np.zeros((3, self._size))
         x, z = np.empty_like(b), np.zeros(self._size)
         for k, solver in enumerate(self._solvers):
-            z = x[k] = z + self._free * solver.solve(b[k] - self._action(k, history, z))
+            for _ in range(_PASSES if self._refined[k] else 1):
+                z = x[k] = z + self._free * solver.solve(b[k] - self._action(k, history, z))
             history = self._evolution.recurrence.combine(_NEXT, history, z)
         return x
 
@@ -123,19 +138,14 @@ class TimeSweep:
         """The exact transpose of `_forwards`: what a step leaves unsolved passes to the next."""
         recurrence = self._evolution.recurrence
         carried: Array = np.zeros((4, self._size))
-        x = np.empty_like(b)
+        x = np.zeros_like(b)
         for k in reversed(range(len(b))):
             leftover, carried = carried[3], recurrence.distribute(_NEXT, carried[:3])
             carried[3] += b[k] + leftover
-            z = x[k] = self._free * self._solvers[k].solve(self._free * carried[3], transpose=True)
-            values = np.zeros((3, self._size))
-            for a, blocks in self._evolution.slots.items():
-                values[a] = self._free * (blocks[k].T @ (self._d * z))
-            for block in self._shifts[k]:
-                image = block.T @ z
-                values[0] += image
-                values[1] += self._damping * image
-            carried -= recurrence.distribute(_NOW, values)
+            for _ in range(_PASSES if self._refined[k] else 1):
+                z = self._free * self._solvers[k].solve(self._free * carried[3], transpose=True)
+                x[k] += z
+                carried -= self._transposed_action(k, z)
         return x
 
     def _step(self, k: int) -> tuple[KKTSystem, Block | None]:
