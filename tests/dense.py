@@ -24,6 +24,8 @@ class Reduced:
             return ufl.algorithms.expand_derivatives(ufl.derivative(form, function, direction))
 
         def vector(form):
+            if form.empty():
+                return np.zeros(len(y.x.array))
             return fem.assemble_vector(fem.form(form, entity_maps=maps)).array.copy()
 
         def matrix(form, rows, columns):

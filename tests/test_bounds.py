@@ -249,3 +249,35 @@ def test_bounds_that_cannot_be_met():
     assert smallest(WORLD, case.u.x.array) >= 20
     with pytest.raises(sand.ConvergenceError, match="no control within its bounds"):
         bounded(variant("pure_neumann", 6, 1e-3), control_bounds=(0, 1)).solve()
+
+
+@pytest.mark.parametrize("conductivity", [1.0, 400.0])
+def test_least_effort_that_meets_a_state_bound(conductivity):
+    """Without the bound J is zero, and so gives no scale for the penalty."""
+    case = bubble(8, 1.0)
+    V = case.y.function_space
+    v, middle = ufl.TestFunction(V), case.target.x.array > 0.99
+    k, lower = fem.Constant(V.mesh, conductivity), fem.Function(V)
+    case.F = (k * ufl.inner(ufl.grad(case.y), ufl.grad(v)) - case.u * v) * ufl.dx
+    case.J, lower.x.array[:] = case.u**2 * ufl.dx, np.where(middle, 20.0, -np.inf)
+    reduced = Reduced(case)
+    row = reduced.response[middle][0]
+    least = 0.5 * 20**2 / (row @ np.linalg.solve(reduced.hessian, row))
+    assert bounded(case, state_bounds=(lower, None)).solve().objective == pytest.approx(
+        least, rel=1e-5
+    )
+
+
+def test_a_state_that_lies_wholly_on_its_bound():
+    case = bubble(8, 1e-4, state_bounds=(None, 0.0))
+    assert case.solve().state_violation < 1e-8 and abs(case.y.x.array).max() < 1e-8
+
+
+def test_a_linear_cost_of_dofs_that_do_nothing():
+    case = variant("subdomain", 8, 1e-3)
+    case.J += 1e-3 * case.u * ufl.dx
+    with pytest.raises(sand.ProblemError, match="unbounded below"):
+        case.solve()
+    bounded(case, control_bounds=(-2, 5)).solve()
+    outside = case.u.function_space.tabulate_dof_coordinates()[:, 0] < 0.2
+    assert (case.u.x.array[outside] == -2).all()

@@ -1,7 +1,5 @@
 """Nonlinear problems: SQP, the reduced-space methods, forward solves and Taylor tests."""
 
-import signal
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -9,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from launch import python
 from problems import (
     WORLD,
     Case,
@@ -204,24 +203,50 @@ def test_petscs_monitors(capfd):
     assert "Function value" in capfd.readouterr().out
 
 
-@parallel(2)
-@pytest.mark.parametrize("cubic", [0.0, 100.0])
-def test_ctrl_c_on_one_rank_leaves_the_last_iterate(cubic):
+INTERRUPTED = """
+import signal
+from problems import WORLD, bubble, relative_error
+signal.signal(signal.SIGINT, signal.default_int_handler)
+for cubic, moment in ((0.0, 4), (100.0, 10)):
     case, calls = bubble(24, 1e-4, cubic=cubic), []
-
+    problem = case.problem("presb")
     def monitor(*_):
         calls.append(1)
-        if len(calls) == 4 + 6 * bool(cubic) and WORLD.rank == 0:
+        if len(calls) == moment and WORLD.rank == 0:
             signal.raise_signal(signal.SIGINT)
-
-    with case.problem("presb") as problem:
-        problem.solver.setMonitor(monitor)
-        with pytest.raises(KeyboardInterrupt):
-            problem.solve()
+    problem.solver.setMonitor(monitor)
+    try:
+        problem.solve()
+    except KeyboardInterrupt:
         last = case.u.copy()
         problem.solve()
-    assert 1e-6 < relative_error(last, case.u) < 0.5
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        assert 1e-6 < relative_error(last, case.u) < 0.5
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        print("interrupted")
+"""
+
+
+def test_ctrl_c_on_one_rank_leaves_the_last_iterate():
+    assert python("-c", INTERRUPTED, ranks=2).stdout.count("interrupted") == 4
+
+
+def test_controls_that_have_no_effect_at_the_start():
+    """u acts through u y, costs nothing, and y starts at zero."""
+    case = bubble(5, 1.0, ("DG", 0), control_bounds=(0, 50))
+    V = case.y.function_space
+    v = ufl.TestFunction(V)
+    case.F = (inner(grad(case.y), grad(v)) + (case.u * case.y - 10) * v) * dx
+    case.J = (case.y - 0.05) ** 2 * dx
+    case.solve()
+    assert (case.u.x.array == 50).all()
+
+
+def test_an_optimal_control_of_zero():
+    case = bubble(8, 1e-4, cubic=100.0)
+    case.F -= 20 * ufl.TestFunction(case.y.function_space) * dx
+    case.target.x.array[:] = case.problem().forward().state.x.array
+    for solve in (case.problem().solve, case.solve):
+        assert solve().nonlinear_iterations <= 10 and abs(case.u.x.array).max() < 1e-7
 
 
 @parallel

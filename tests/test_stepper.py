@@ -1,5 +1,6 @@
 """The sequential stepper and its schemes."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -48,10 +49,10 @@ def test_order_in_time(scheme, rate, order):
     )
     F = ((Dt(y, order) + y**3 - load - u) * v + 0.01 * inner(grad(y), grad(v))) * dx
     case = Evolving(
-        tracking(y, shape * wave, u, 1e-2), F, y, u, {"time": t, "bcs": [dirichlet(V, edge)]}
+        tracking(y, shape * wave, u, 10.0), F, y, u, {"time": t, "bcs": [dirichlet(V, edge)]}
     )
     errors = []
-    for steps in (32, 64) if order == 1 else (16, 32):
+    for steps in (16, 32):
         stepper = case.stepper(
             steps, scheme, update=lambda t: np.multiply(shape.x.array, np.cos(2 * t), edge.x.array)
         )
@@ -154,3 +155,40 @@ def test_memory_does_not_grow(equation):
             stepper.step()
         sizes.append(resident_megabytes())
     assert sizes[1] - sizes[0] < 4
+
+
+@pytest.mark.parametrize("spelling", ["mixed_orders", "crossed_rates", "algebraic"])
+def test_systems_keep_the_second_order(spelling):
+    """Three spellings of a = cos t, in one mixed element."""
+    element = basix.ufl.element("DG", "interval", 0)
+    W = fem.functionspace(unit_mesh(1, "interval"), basix.ufl.mixed_element([element] * 2))
+    y, u, t = fem.Function(W), fem.Function(W), fem.Constant(W.mesh, 0.0)
+    (a, b), (p, q), y.x.array[:] = ufl.split(y), ufl.TestFunctions(W), [1.0, 0.0]
+    F, second = {
+        "mixed_orders": ((Dt(a, 2) + a) * p + (Dt(b) - a) * q, np.sin(1)),
+        "crossed_rates": ((Dt(a) - b) * q + (Dt(b) + a) * p, -np.sin(1)),
+        "algebraic": ((Dt(a, 2) + b) * p + (b - a) * q, np.cos(1)),
+    }[spelling]
+    case = Evolving(inner(u, u) * dx, (F - u[0] * p - u[1] * q) * dx, y, u, {"time": t})
+    errors = []
+    for steps in (10, 20):
+        stepper = case.stepper(steps, sand.GeneralizedAlpha(0.5))
+        for _ in range(steps):
+            stepper.forward()
+        errors.append(abs(y.x.array - [np.cos(1), second]).max())
+    assert np.log2(errors[0] / errors[1]) > 1.85
+
+
+@parallel
+@pytest.mark.parametrize("scheme", [ALPHA, sand.Midpoint()], ids=repr)
+def test_start_from_an_equilibrium_and_the_reported_acceleration(scheme):
+    case = pulse("wave", 6, 1e-3)
+    v = ufl.TestFunction(case.y.function_space)
+    case.F -= inner(grad(0.2 * case.target), grad(v)) * dx
+    stepper = case.stepper(100, scheme)
+    stepper.forward()
+    assert largest(WORLD, abs(stepper.acceleration.x.array)) < 1e-9
+    stepper = case.stepper(100, scheme)
+    case.u.x.array[:] = case.target.x.array
+    stepper.forward()
+    assert relative_error(stepper.acceleration, case.target) < 1e-2

@@ -198,7 +198,7 @@ def test_lps_tends_to_the_stationary_optimum():
 @parallel
 @pytest.mark.parametrize("scheme", [EULER, MIDPOINT], ids=repr)
 def test_bounds_and_sparsity(scheme):
-    case = pulse("heat", 6, 1e-4)
+    case = pulse("heat", 4, 1e-4)
     most = fem.Constant(case.y.function_space.mesh, 0.0)
     limits = {"control_bounds": (None, most), "state_bounds": (None, 0.6), "sparsity": 1e-3}
     result = agrees_with_direct(

@@ -1,5 +1,6 @@
 """From a source to KKT systems on the free entries, and from their solutions back."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +12,7 @@ from dolfin_sand.kkt.constraints import Constraints, StateBounds
 from dolfin_sand.kkt.curvature import Term, inspect_curvature
 from dolfin_sand.kkt.source import Data, RawBlocks, Source
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.parallel import Array, Mask, anywhere, everywhere
+from dolfin_sand.parallel import Array, Mask, anywhere, everywhere, largest, random_vector
 
 
 class Discretization:
@@ -30,7 +31,7 @@ class Discretization:
         self._last: tuple[RawBlocks, Block | None, KKTSystem] | None = None
         self._memory: dict[object, object] = {}
         self._touched: Mask = np.ones(source.control.size, dtype=bool)
-        self._settled = False
+        self._reach: Mask | None = None
         self._stored: tuple[Array, Array, Array] | None = None
 
     def begin(self, *, bounded: bool = True) -> KKTVector:
@@ -63,8 +64,10 @@ class Discretization:
                     "The forms evaluate to NaN or infinity at the initial guess. Start the state "
                     "and the control from values where every root, logarithm and quotient exists."
                 )
-        self._settled = False
-        self._touched, self._settled = self.system(x).free_control, True
+        self._reach = self._structural_reach(x) if self.nonlinear else None
+        self._touched = self.system(x).free_control
+        if bounded and not everywhere(self.comm, self._touched):
+            control = self._best_idle(x)
         self._idle = self.constraints.clip(control)
         if self.constraints.control is not None:
             self.constraints = replace(
@@ -84,7 +87,7 @@ class Discretization:
             if not self.nonlinear:
                 self.forget()
             self._last = None
-            self._last = raw, T, self._build(raw, T, self._touched if self._settled else None)
+            self._last = raw, T, self._build(raw, T, self._reach)
         return self._last[2]
 
     def forget(self) -> None:
@@ -100,7 +103,7 @@ class Discretization:
         state, control = self.source.gradient(self.point(x))
         if self._data.lift.T is not None:
             control = control + self._data.lift.T.T @ state
-        return np.where(self.source.free, state, 0.0), control
+        return np.where(self.source.free, state, 0.0), control * self._touched
 
     def residual(self, x: KKTVector) -> Array:
         """F."""
@@ -117,6 +120,35 @@ class Discretization:
         """Leave an iterate in the user's Functions, and its adjoint for the next guess."""
         self.source.store(self.point(x))
         self._stored = (*self.source.guess(), x.adjoint) if keep_adjoint else None
+
+    def _structural_reach(self, x: KKTVector) -> Mask:
+        """The controls that act near x. At x itself, a factor such as the state may be zero."""
+        T = self._data.lift.T
+        system = self._build(self.source.blocks(self.point(x), False), T, self._touched)
+        if everywhere(self.comm, system.R.diagonal() != 0):
+            return self._touched
+        sizes = (largest(self.comm, np.abs(part)) or 1.0 for part in x)
+        noise = (
+            1e-3 * s * (2 + random_vector(self.comm, len(p))) for s, p in zip(sizes, x, strict=True)
+        )
+        near = x.plus(KKTVector(*noise))
+        # The forms need not be defined there.
+        with suppress(ProblemError):
+            system = self._build(self.source.blocks(self.point(near), True), T, self._touched)
+        return self._touched_controls(system.R, system.B, system.C)
+
+    def _best_idle(self, x: KKTVector) -> Array:
+        """The controls, with those that J is linear in and F does not see on their best bound."""
+        slope, control = self.source.gradient(self.point(x))[1] * ~self._touched, x.control
+        if (box := self.constraints.control) is not None:
+            best = np.where(np.abs(slope) > box.sparsity, np.where(slope > 0, -np.inf, np.inf), 0.0)
+            control = np.where(slope != 0, self.constraints.clip(best), control)
+        if anywhere(self.comm, slope if box is None else np.isinf(control)):
+            raise ProblemError(
+                "The objective is unbounded below: it is linear in control dofs that affect "
+                "nothing else. Add a regularisation or bounds that cover them."
+            )
+        return control
 
     def _state_bounds(self) -> StateBounds | None:
         (values, T), _, box, reading, offset = self._data

@@ -65,8 +65,9 @@ class ActiveSet:
             held[:] = False
         held |= (box.lower == box.upper) | ((box.sparsity > 0) & at_corners(box, control))
         progress = Progress(guess, failure="the active sets did not settle")
-        costless = anywhere(system.comm, (system.guiding.R.diagonal() == 0) & system.free_control)
-        if not costless or not anywhere(system.comm, np.isfinite(box.upper - box.lower)):
+        if not _has_costless(system) or not anywhere(
+            system.comm, np.isfinite(box.upper - box.lower)
+        ):
             sets = Sets.around(box, control, held, program.side(guess))
             progress = self._iterate(program, sets, guess, objective, forcing, patience=3)
         if progress.failure is not None and persistent and not self._must_stop(system):
@@ -152,9 +153,8 @@ class ActiveSet:
                 self.sets = sets
                 x = x._replace(control=np.clip(x.control, sets.low, sets.high))
                 return replace(progress, x=x, objective=None)
-            if system.guiding.mass_regularization and residual < 0.02 * norm(
-                system.comm, x.control / system.control_scale
-            ):
+            near = residual < 0.02 * norm(system.comm, x.control / system.control_scale)
+            if near and system.guiding.mass_regularization and not _has_costless(system):
                 following = _projected(program, x.control, multiplier, following.side)
             patience -= changes > 0.8 * fewest
             sets, fewest = following, min(fewest, changes)
@@ -182,6 +182,10 @@ class ActiveSet:
             f"residual {residual:.3e}  inner iterations {inner}",
             comm=comm,
         )
+
+
+def _has_costless(system: KKTSystem) -> bool:
+    return anywhere(system.comm, (system.guiding.R.diagonal() <= 0) & system.free_control)
 
 
 def _projected(program: Program, control: Array, multiplier: Array, side: Array) -> Sets:

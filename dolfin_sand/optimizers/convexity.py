@@ -22,6 +22,13 @@ def convexified(system: KKTSystem, damping: float) -> KKTSystem:
         system = replace(system, W=W, R=R, forms=None, guide=None).knowing(
             curvature=Curvature.NONNEGATIVE
         )
+    costless = system.free_control & (system.R.diagonal() <= 0)
+    if anywhere(system.comm, costless):
+        # A control that has no effect at this iterate stays where it is.
+        idle = costless & (system.B.T.squared() @ np.ones(system.state.size) == 0)
+        if anywhere(system.comm, idle):
+            R, known = system.R.plus_diagonal(1.0 * idle), system.curvature
+            system = replace(system, R=R, forms=None, guide=None).knowing(curvature=known)
     if not damping:
         return system
     R, costless = (

@@ -146,6 +146,13 @@ class Forward:
         snes.getKSP().getPC().setPythonContext(Linear())
         snes.solve(None, x)
         reason = snes.getConvergedReason()
+        unsolved = (
+            snes.getFunctionNorm() > 1e-6 * (self.history[0].residual + x.norm())
+            if self.history
+            else False
+        )
+        if reason == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE and unsolved:
+            errors.append(ConvergenceError("the state equation has no solution for this control"))
         if reason > 0 and not errors:
             self.last = iterate(x)
         snes.destroy()

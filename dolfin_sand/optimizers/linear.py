@@ -4,13 +4,13 @@ import numpy as np
 
 from dolfin_sand.errors import ConvergenceError, ProblemError
 from dolfin_sand.kkt.curvature import Curvature
-from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.optimizers.active_set import ActiveSet
 from dolfin_sand.optimizers.model import Model, Outcome
 from dolfin_sand.optimizers.penalty_path import follow_path
 from dolfin_sand.optimizers.quadratic import Program
 from dolfin_sand.options import Options
-from dolfin_sand.parallel import anywhere, everywhere
+from dolfin_sand.parallel import everywhere
 from dolfin_sand.solvers.driver import KKTSolver
 from dolfin_sand.timing import Stopwatch
 
@@ -21,7 +21,7 @@ def solve_linear(
     """Advance ``outcome`` to the optimum. Collective."""
     with stopwatch.phase("assemble"):
         system = model.system(outcome.x)
-        rhs = load(model, system, outcome.x.zeros())
+        rhs = load(model, outcome.x.zeros())
     programs, bounded = ActiveSet(solver, options), bool(model.constraints)
 
     def run(accurately: bool) -> None:
@@ -56,7 +56,7 @@ def solve_linear(
         )
 
 
-def load(model: Model, system: KKTSystem, zero: KKTVector) -> KKTVector:
+def load(model: Model, zero: KKTVector) -> KKTVector:
     """The right-hand side: −∇L where all free entries are zero. Collective."""
     (state, control), adjoint = model.gradient(zero), model.residual(zero)
     for name, parts in (("objective", (state, control)), ("residual", (adjoint,))):
@@ -65,11 +65,6 @@ def load(model: Model, system: KKTSystem, zero: KKTVector) -> KKTVector:
                 f"The data of the {name} evaluate to NaN or infinity. Look for a division by "
                 "zero, or a root or logarithm of a negative number."
             )
-    if anywhere(model.comm, control[~system.free_control]):
-        raise ProblemError(
-            "The objective is unbounded below: it is linear in control dofs that affect nothing "
-            "else. Add a regularisation that covers them."
-        )
     return KKTVector(-state, -control, -adjoint)
 
 

@@ -23,7 +23,7 @@ def follow_path(
         return
     outcome.ran("Moreau–Yosida path")
     tolerance = options.number("state_bound_tolerance")
-    accurately, weight, squares = False, 0.0, np.inf
+    accurately, weight, squares, scale = False, 0.0, np.inf, 0.0
     for _ in range(_MOST_WEIGHTS):
         run(accurately)
         if outcome.failure is not None:
@@ -34,20 +34,24 @@ def follow_path(
             ranges = _ranges(model, system.state, bounds, values)
             volumes = bounds.box.weights / ranges**2
         excess = bounds.box.excess(values)
-        violation = largest(
-            model.comm, np.abs(excess) / _ranges(model, system.state, bounds, values)
-        )
+        # A state that lies wholly on its bound has no range of its own.
+        current = np.maximum(_ranges(model, system.state, bounds, values), 1e-3 * ranges)
+        violation = largest(model.comm, np.abs(excess) / current)
         if violation <= tolerance:
             if accurately:
                 return
             accurately = True
             continue
-        scale = max(abs(model.objective(x)), abs(system.energy(x))) or 1.0
+        earlier, scale = scale, max(abs(model.objective(x)), abs(system.energy(x))) or 1.0
         previous, squares = squares, total(model.comm, volumes @ excess**2)
-        if squares > 0.9 * previous and penalty_cost(model, x, outcome.springs) > 1e5 * scale:
+        # The violation also stays put while the weight is too small, but then the cost still grows.
+        stuck, responding = squares > 0.9 * previous, not 0.5 * earlier < scale < 2 * earlier
+        if stuck and not responding and penalty_cost(model, x, outcome.springs) > 1e5 * scale:
             break
         # In the end the violation falls like the inverse of the weight.
         growth = float(np.clip(2 * violation / tolerance, 3.0, 30.0))
+        if squares > 0.9999 * previous:
+            growth = 1e3
         weight = growth * weight or scale / squares
         outcome.springs, accurately = weight * volumes, False
     outcome.failure = (

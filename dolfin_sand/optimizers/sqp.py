@@ -10,6 +10,7 @@ from dolfin_sand.errors import ConvergenceError, ProblemError
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers import line_search
 from dolfin_sand.optimizers.active_set import ActiveSet
+from dolfin_sand.optimizers.contraction import Contraction
 from dolfin_sand.optimizers.convexity import convexified, is_plainly_convex, negative_curvature
 from dolfin_sand.optimizers.linear import linear_advice
 from dolfin_sand.optimizers.merit import Merit, Point
@@ -29,7 +30,7 @@ from dolfin_sand.optimizers.watchdog import Watchdog
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import anywhere, dot, everywhere, norm, total
 from dolfin_sand.solvers.driver import KKTSolver
-from dolfin_sand.solvers.stopping import ACCURACY, TARGET, relative_change
+from dolfin_sand.solvers.stopping import TARGET
 from dolfin_sand.timing import Stopwatch
 
 
@@ -57,16 +58,18 @@ class SQP(NewtonLoop):
         self._watchdog = Watchdog(options.integer("watchdog"))
         self._strict = False
         self._check = options.flag("check_minimum")
-        self._damping, self._change, self._target, self._pause = 0.0, np.inf, TARGET, 0
+        self._damping, self._target, self._pause = 0.0, TARGET, 0
+        self._contraction = Contraction()
         self._point: Point | None = None
-        self._first_residual, self._at_floor = 0.0, False
+        self._first_residual = 0.0
 
     def optimize(self) -> None:
         """Advance the outcome to a minimum."""
         self.outcome.ran("SQP" if self._newton else "Gauss–Newton SQP")
 
         def run(accurately: bool) -> None:
-            self._target, self._change, self._point = TARGET if accurately else 1e-3, np.inf, None
+            self._target, self._point = TARGET if accurately else 1e-3, None
+            self._contraction.forget()
             self._watchdog.reset()
             self.run(self._solver.ksp)
 
@@ -96,7 +99,7 @@ class SQP(NewtonLoop):
         objective = self._here.objective + sparsity_cost(model, x)
         # To first order, the objective is off by p · F.
         bias = abs(dot(model.comm, x.adjoint, self._here.residual))
-        self.accurate &= bias <= 2 * self._target * abs(objective) or self._at_floor
+        self.accurate &= bias <= 2 * self._target * abs(objective) or self._contraction.at_floor
         self.accurate |= residual <= 1e-15 * self._first_residual
         self.outcome.objective = self._here.objective
         return residual, objective
@@ -105,7 +108,7 @@ class SQP(NewtonLoop):
         counted, cause = self._solver.iterations, "no step"
         self._pause = max(self._pause - 1, 0)
         for system, exact in self._hessians():
-            forcing = float(np.clip(self._change**2, 1e-5, 1e-2)) if exact else 1e-2
+            forcing = float(np.clip(self._contraction.change**2, 1e-5, 1e-2)) if exact else 1e-2
             program = self._program(system)
             try:
                 progress = self._programs.solve(
@@ -159,7 +162,8 @@ class SQP(NewtonLoop):
                 if 0.5 < (self._lagrangian(point) - start) / (0.5 * length**2 * curvature) < 2:
                     # Newton's method would lead straight back.
                     self._accept(point)
-                    self._change, self._pause, self._strict = np.inf, 3, True
+                    self._pause, self._strict = 3, True
+                    self._contraction.forget()
                     self._watchdog.reset()
                     return True
         return False
@@ -199,16 +203,15 @@ class SQP(NewtonLoop):
     ) -> float:
         """Search towards the program's solution; move there and return the length, or zero."""
         model, here, springs = self.model, self._here, self.outcome.springs
-        step, change = goal.plus(here.x, -1.0), relative_change(self._convex, goal, here.x)
+        step = goal.plus(here.x, -1.0)
+        change = self._contraction.propose(self._convex, here.x, step, self._gradient)
         energy = self._convex.energy(step)
-        contracting = change < 0.5 * self._change < np.inf
+        contracting = change < 0.5 * self._contraction.change < np.inf
         if exact and change > max(1e-6, 10 * noise):
             # Restoring feasibility may make up for negative curvature (Chiang and Zavala, 2016).
             # Where Newton's method converges, the check at its end is the surer judge.
-            curvature, credit = (
-                program.system.energy(step),
-                dot(model.comm, step.adjoint, here.residual),
-            )
+            curvature = program.system.energy(step)
+            credit = dot(model.comm, step.adjoint, here.residual)
             if curvature + abs(credit) < 1e-3 * energy and (self._strict or not contracting):
                 return 0.0
             energy = min(energy, max(curvature, 1e-3 * energy))
@@ -241,32 +244,22 @@ class SQP(NewtonLoop):
         if not length or (exact and length < 0.05):
             return 0.0
         self._accept(along(length))
-        rate = (
-            max(change / self._change, forcing)
-            if np.isfinite(self._change) and self._change
-            else 0.5
-        )
-        undamped = length == 1.0 and not self._damping
-        error = change * rate / (1 - rate) if rate < 1 else np.inf
-        # Steps that no longer shrink are rounding.
-        stagnant = rate > (0.5 if exact else 1.0) and change <= max(4 * TARGET, 10 * noise)
-        self._at_floor = stagnant or change < 1e-9
-        self.accurate = undamped and (error <= self._target or self._at_floor)
-        self.outcome.noise = change if self.accurate and stagnant and change > ACCURACY else 0.0
-        self._change = change if undamped else np.inf
+        error = self._contraction.take(length == 1.0 and not self._damping, exact, forcing, noise)
+        self.accurate, self.outcome.noise = error <= self._target, self._contraction.noise
         if length == 1.0:
             self._damping = self._damping / 30 if self._damping > 3 else 0.0
         elif length < 0.02:
             cost = dot(model.comm, step.control, self._convex.R @ step.control)
             self._damping = max(3 * self._damping, energy / cost if cost > 0 else 1.0)
         if not self.accurate:
-            self._go_back(self._watchdog.review(along(length), contracting))
+            self._go_back(self._watchdog.review(along(length), length, contracting))
         return length
 
     def _go_back(self, point: Point | None) -> bool:
         if point is not None:
             self._accept(point)
-            self._damping, self._change = 0.0, np.inf
+            self._damping = 0.0
+            self._contraction.forget()
         return point is not None
 
     def _corrected(self, program: Program, end: Point) -> Point | None:

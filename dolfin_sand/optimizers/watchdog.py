@@ -7,7 +7,7 @@ from dolfin_sand.optimizers.merit import Merit, Point
 
 
 class Watchdog:
-    """Lets the merit rise for a few steps. Everything is collective.
+    """After two short steps, lets the merit rise for a few full ones. Everything is collective.
 
     In a stiff structure a good step leaves a large residual, which the next one removes. A
     monotone search would creep.
@@ -18,16 +18,19 @@ class Watchdog:
 
     def __init__(self, patience: int) -> None:
         self._patience, self._left, self._suspended, self._penalty = patience, 0, 0, 4
+        self._short_steps = 0
         self._anchor: tuple[Point, Merit, float] | None = None
 
     def trusts(self, point: Point, merit: Merit, slope: float) -> bool:
         """Whether a full step from ``point`` may be taken although the merit rises."""
-        if self._anchor is None and self._patience and not self._suspended:
+        creeping = self._short_steps >= 2
+        if self._anchor is None and self._patience and creeping and not self._suspended:
             self._anchor, self._left = (point, copy(merit), min(slope, 0.0)), self._patience
         return self._anchor is not None
 
-    def review(self, point: Point, contracting: bool) -> Point | None:
+    def review(self, point: Point, length: float, contracting: bool) -> Point | None:
         """Judge the point that a step has reached; return the one to go back to, if any."""
+        self._short_steps += length < 1
         self._suspended = max(self._suspended - 1, 0)
         if self._anchor is None:
             return None

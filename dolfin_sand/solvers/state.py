@@ -3,6 +3,7 @@
 from petsc4py import PETSc
 
 from dolfin_sand.errors import ConvergenceError
+from dolfin_sand.kkt.nullspaces import project_out
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array, norm
@@ -42,6 +43,12 @@ class StateSolver:
         scales = self.system.balance
         rows, columns = (
             (scales.state, scales.adjoint) if transpose else (scales.adjoint, scales.state)
+        )
+        # Redundant equations agree only up to rounding, which may be all that is left of b.
+        b = project_out(
+            self.system.comm,
+            self.system.state_kernel if transpose else self.system.adjoint_kernel,
+            b,
         )
         solver, b = self._solver(transpose, rows, columns), rows * b
         if not self._options.given("state_ksp_rtol"):

@@ -8,8 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfin_sand import linalg
-from dolfin_sand.errors import ConvergenceError, ProblemError
+from dolfin_sand.errors import ProblemError
 from dolfin_sand.forms.statement import Statement, check_dependence, substitute_time
 from dolfin_sand.kkt.assembly import Compiler
 from dolfin_sand.kkt.boundary import Boundary
@@ -20,9 +19,7 @@ from dolfin_sand.kkt.instant import Instant
 from dolfin_sand.kkt.layout import Layout
 from dolfin_sand.kkt.lps import LPS
 from dolfin_sand.kkt.regions import check_regions
-from dolfin_sand.options import Options
-from dolfin_sand.parallel import Array, everywhere, norm
-from dolfin_sand.solvers.inner import InnerSolver
+from dolfin_sand.parallel import Array, Indices, everywhere
 from dolfin_sand.transient.clock import Clock
 from dolfin_sand.transient.schemes import GeneralizedAlpha
 
@@ -80,11 +77,10 @@ class Dynamics:
                 for start, size, order in zip(states.starts, states.sizes, orders, strict=False)
             ]
         )
-        # The midpoint rule uses the highest derivative only to report its value at the end.
-        at_end = _orders(whole, [parts[1].objective])
-        reported = any(0 < order == other for order, other in zip(orders, at_end, strict=True))
+        # The midpoint rule uses the highest derivatives only for their values at a step's end.
+        at_end = not terminal.empty()
         self.needs_start = isinstance(clock.scheme, GeneralizedAlpha) and (
-            clock.lag != 0.5 or reported
+            clock.lag != 0.5 or at_end
         )
         self.boundary = Boundary(bcs, self.layouts, compiler)
         self.bounds = BoundsReader(limits, whole, self.layouts, compiler)
@@ -112,56 +108,16 @@ class Dynamics:
             raise ProblemError("The initial state or velocity holds NaN or infinity.")
         return history
 
-    def with_boundary_rates(self, history: Array, t: float) -> Array:
+    def with_boundary_rates(self, history: Array, t: float, orders: Indices) -> Array:
         """A copy with the highest derivatives that the Dirichlet data imply. It shows time t."""
         history, dt, given = history.copy(), self.clock.dt, self.boundary.given
         self.clock.show(t + dt)
         later = self.boundary.values()
         self.clock.show(t)
         rate = (later - self.boundary.values()) / dt
-        history[1] = np.where(given & (self.orders == 1), rate, history[1])
-        history[2] = np.where(given & (self.orders == 2), 2 * (rate - history[1]) / dt, history[2])
+        history[1] = np.where(given & (orders == 1), rate, history[1])
+        history[2] = np.where(given & (orders == 2), 2 * (rate - history[1]) / dt, history[2])
         return history
-
-    def started(self, history: Array, control: Array, t: float, options: Options) -> Array:
-        """A copy with the highest derivatives that the state equation gives at time t."""
-        if not self.needs_start:
-            return history
-        history, first, comm = self.with_boundary_rates(history, t), 0.0, self.comm
-        self.running.restart()
-        for _ in range(20):
-            self.running.load(list(history), control)
-            blocks = self.running.blocks()
-            parts = [
-                blocks[f"A{a}"].scaled(right=1.0 * (self.orders == a))
-                for a in (1, 2)
-                if f"A{a}" in blocks
-            ]
-            mass = parts[0] if len(parts) == 1 else parts[0].plus(parts[1])
-            # Rows without inertia are constraints, and say nothing of the derivatives.
-            diagonal = mass.diagonal() * self.boundary.free
-            columns = np.divide(
-                1.0, np.sqrt(np.abs(diagonal)), out=0 * diagonal, where=diagonal != 0
-            )
-            rows = np.sign(diagonal) * columns
-            residual = np.where(diagonal != 0, rows * self.running.residual(), 0.0)
-            size = norm(comm, residual)
-            if size <= 1e-11 * (first := first or size):
-                return history
-            if not np.isfinite(size):
-                raise ProblemError("The residual is NaN or infinite at the initial values.")
-            matrix = mass.scaled(rows, columns).assemble()
-            linalg.add_diagonal(matrix, 1.0 * (diagonal == 0))
-            defaults = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12}
-            step = columns * InnerSolver(matrix, options, "initial_", defaults).solve(residual)
-            for a in (1, 2):
-                history[a] -= step * (self.orders == a)
-            if norm(comm, step) <= 1e-12 * norm(comm, history[1:].ravel()):
-                return history
-        raise ConvergenceError(
-            "The state equation does not determine the initial acceleration or rate. Check its "
-            "terms with Dt, or use BackwardEuler(), which needs none."
-        )
 
 
 def _orders(statement: Statement, forms: Sequence[ufl.Form]) -> list[int]:

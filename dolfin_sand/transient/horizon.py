@@ -14,6 +14,7 @@ from dolfin_sand.kkt.stationary import require_finite_data, restoring
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array
+from dolfin_sand.transient.consistency import consistent_history
 from dolfin_sand.transient.dynamics import Dynamics
 from dolfin_sand.transient.stacking import Stacker
 
@@ -74,8 +75,8 @@ class Horizon:
         self._fresh = None
         dynamics.running.restart()
         if self.starting_control is not None:
-            self.history = dynamics.started(
-                self.history, self.starting_control, self.start, self._options
+            self.history = consistent_history(
+                dynamics, self.history, self.starting_control, self.start, self._options
             )
         values, maps, control_boxes, state_boxes = [], [], [], []
         previous = self.history[0] * boundary.given

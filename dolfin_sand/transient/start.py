@@ -45,7 +45,9 @@ class OptimalStart:
 
     def begin(self) -> Data:
         self._dynamics.clock.forget()
-        self.history = self._dynamics.with_boundary_rates(self.history, self._time)
+        self.history = self._dynamics.with_boundary_rates(
+            self.history, self._time, self._dynamics.orders
+        )
         require_finite_data(self.comm, self.statement)
         self._running.restart()
         return Data(Lift(self.guess()[0] * ~self.free, None), self._dynamics.bounds.control(), None)

@@ -1,0 +1,57 @@
+"""When SQP's steps show that the error is small."""
+
+import numpy as np
+
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.parallel import Array, total
+from dolfin_sand.solvers.stopping import ACCURACY, TARGET, relative_change
+
+
+class Contraction:
+    """Compares each full step with the one before. Everything is collective.
+
+    Attributes:
+        change: The relative change of state and control in the last full, undamped step.
+        at_floor: Whether that step was rounding.
+        noise: Its relative size, if that is above the accuracy aimed at.
+    """
+
+    def __init__(self) -> None:
+        self.change, self.at_floor, self.noise = np.inf, False, 0.0
+        self._share = self._proposed_share = self._proposed = np.inf
+
+    def forget(self) -> None:
+        """Start anew, as after a jump."""
+        self.change = self._share = np.inf
+
+    def propose(
+        self, system: KKTSystem, x: KKTVector, step: KKTVector, gradient: tuple[Array, Array]
+    ) -> float:
+        """Measure a step, and return its relative change; zero if it is all rounding.
+
+        A field whose optimum is zero changes altogether in every step. So the step is also
+        compared with all that there is: state, control, adjoint and the objective's gradient.
+        """
+        scales = system.balance.state, system.control_scale, system.balance.adjoint
+        whole = [part / scale for part, scale in zip(x, scales, strict=True)]
+        whole += [part * scale for part, scale in zip(gradient, scales, strict=False)]
+        moved = [part / scale for part, scale in zip(step, scales, strict=True)]
+        length, size = (total(system.comm, [v @ v for v in parts]) for parts in (moved, whole))
+        share = self._proposed_share = (length / (size + length or 1.0)) ** 0.5
+        rounding = share <= 1e-13 or (0.5 * self._share < share <= 1e-9)
+        self._proposed = 0.0 if rounding else relative_change(system, x.plus(step), x)
+        return self._proposed
+
+    def take(self, full: bool, exact: bool, forcing: float, noise: float) -> float:
+        """Note that the proposed step was taken, and return the estimated error after it."""
+        change = self._proposed
+        rate = max(change / self.change, forcing) if 0 < self.change < np.inf else 0.5
+        # Steps that no longer shrink are rounding.
+        stagnant = rate > (0.5 if exact else 1.0) and change <= max(4 * TARGET, 10 * noise)
+        self.at_floor = stagnant or change < 1e-9
+        self.noise = change if full and stagnant and change > ACCURACY else 0.0
+        self.change, self._share = change, self._proposed_share
+        if not full:
+            self.forget()
+            return np.inf
+        return 0.0 if self.at_floor else change * rate / (1 - rate) if rate < 1 else np.inf
