@@ -18,7 +18,7 @@ from dolfin_sand.kkt.discretization import Discretization
 from dolfin_sand.kkt.source import Source
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.optimizers.forward import Forward
-from dolfin_sand.optimizers.linear import solve_linear
+from dolfin_sand.optimizers.linear import has_local_minima, solve_linear
 from dolfin_sand.optimizers.model import Outcome, sparsity_cost
 from dolfin_sand.optimizers.multipliers import multipliers
 from dolfin_sand.optimizers.reduced import NAND, ReducedSAND
@@ -108,7 +108,7 @@ class Optimization:
                     (NAND if optimizer == "nand" else ReducedSAND)(
                         model, outcome, options
                     ).optimize()
-            elif model.nonlinear:
+            elif model.nonlinear or has_local_minima(model, outcome.x):
                 SQP(model, outcome, solver, options, stopwatch).optimize()
             else:
                 solve_linear(model, outcome, solver, options, stopwatch)

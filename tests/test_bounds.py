@@ -281,3 +281,9 @@ def test_a_linear_cost_of_dofs_that_do_nothing():
     bounded(case, control_bounds=(-2, 5)).solve()
     outside = case.u.function_space.tabulate_dof_coordinates()[:, 0] < 0.2
     assert (case.u.x.array[outside] == -2).all()
+
+
+def test_a_concave_objective_ends_on_its_bounds():
+    case = bubble(6, 1e-6, ("DG", 0), control_bounds=(1, 5))
+    case.J = (case.beta * case.u**2 - case.y**2) * ufl.dx
+    assert "SQP" in case.solve().method and (case.u.x.array == 5).all()

@@ -71,7 +71,7 @@ def test_step_counts_are_flat_in_h(cubic):
     assert max(steps) <= min(min(steps) + 1, 7) and results[-1].linear_iterations <= 50
 
 
-@parallel
+@parallel(2)
 def test_with_bounds_and_sparsity():
     case = bubble(16, 1e-4, cubic=100.0, control_bounds=(0, 20))
     result = assert_matches_direct(case)
@@ -261,3 +261,17 @@ def test_reduced_methods_name_what_they_lack():
     for optimizer in ("nand", "reduced_sand"):
         with pytest.raises(sand.ProblemError, match="Use the optimizer sqp"):
             bubble(4, 1e-3, sparsity=1e-3).solve(optimizer=optimizer)
+
+
+def test_a_tiny_first_step_is_not_convergence():
+    """At its start the cost has a kink that is smoothed over a width of 1e-8."""
+    case = bubble(4, 1e-4)
+    case.J += 1e-3 * ufl.sqrt((case.u - 1) ** 2 + 1e-16) * dx
+    case.u.x.array[:] = 1.0
+    problem = case.problem(snes_max_it=40)
+    start = problem.forward().objective
+    try:
+        result = problem.solve()
+    except sand.ConvergenceError as error:
+        result = error.result
+    assert result.objective < 0.5 * start

@@ -135,7 +135,7 @@ def resident_megabytes():
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
 @pytest.mark.parametrize("vary_beta", [False, True])
 def test_200_solves_compile_nothing_and_leave_memory_level(vary_beta, monkeypatch):
-    case = corner(64, 1e-4)
+    case = corner(40, 1e-4)
     with case.problem("presb") as problem:
         problem.solve()
         monkeypatch.setattr(dolfinx.jit, "ffcx_jit", None)
@@ -149,7 +149,7 @@ def test_200_solves_compile_nothing_and_leave_memory_level(vary_beta, monkeypatc
             if i in (40, 199):
                 sizes.append(resident_megabytes())
         assert vary_beta or setups.getPerfInfo()["count"] == count
-    assert sizes[1] - sizes[0] < 5
+    assert sizes[1] - sizes[0] < 2
 
 
 def test_destroy_is_idempotent_and_final():

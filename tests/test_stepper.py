@@ -79,7 +79,7 @@ def test_spectral_radius_at_high_frequency(rho, order):
     assert abs(np.linalg.eigvals(columns)).max() == pytest.approx(rho, abs=2e-3)
 
 
-@parallel
+@parallel(2)
 def test_feedback_with_bounds_and_a_changed_target_and_state():
     case = pulse("heat", 8, 1e-7)
     case.J = tracking(case.y, case.target, case.u, case.beta)

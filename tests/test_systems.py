@@ -93,7 +93,7 @@ def test_pressure_tracking_with_a_list_and_another_viscosity(flow):
     assert assert_matches_direct(case).linear_iterations <= 40
 
 
-@parallel
+@parallel(2)
 def test_the_lectures_preconditioner_for_stokes():
     counts = []
     for n in (8, 16):
@@ -137,7 +137,7 @@ def test_lists_and_mixed_elements_give_equal_results():
         assert l2_norm(control, control.function_space.mesh) == pytest.approx(size, rel=1e-6)
 
 
-@parallel
+@parallel(2)
 def test_mixed_poisson_with_a_flux_element():
     domain = unit_mesh(12, "triangle")
     S, Q = fem.functionspace(domain, ("RT", 1)), fem.functionspace(domain, ("DG", 0))

@@ -195,8 +195,7 @@ def test_lps_tends_to_the_stationary_optimum():
     assert relative_error(result.controls[1], steady) < 1e-5
 
 
-@parallel
-@pytest.mark.parametrize("scheme", [EULER, MIDPOINT], ids=repr)
+@pytest.mark.parametrize("scheme", [pytest.param(EULER, marks=parallel(2)), MIDPOINT], ids=repr)
 def test_bounds_and_sparsity(scheme):
     case = pulse("heat", 4, 1e-4)
     most = fem.Constant(case.y.function_space.mesh, 0.0)

@@ -32,12 +32,9 @@ class Contraction:
         A field whose optimum is zero changes altogether in every step. So the step is also
         compared with all that there is: state, control, adjoint and the objective's gradient.
         """
-        scales = system.balance.state, system.control_scale, system.balance.adjoint
-        whole = [part / scale for part, scale in zip(x, scales, strict=True)]
-        whole += [part * scale for part, scale in zip(gradient, scales, strict=False)]
-        moved = [part / scale for part, scale in zip(step, scales, strict=True)]
-        length, size = (total(system.comm, [v @ v for v in parts]) for parts in (moved, whole))
-        share = self._proposed_share = (length / (size + length or 1.0)) ** 0.5
+        moved = step.state / system.balance.state, step.control / system.control_scale
+        length = total(system.comm, [part @ part for part in moved]) ** 0.5
+        share = self._proposed_share = length / (magnitude(system, x, gradient) + length or 1.0)
         rounding = share <= 1e-13 or (0.5 * self._share < share <= 1e-9)
         self._proposed = 0.0 if rounding else relative_change(system, x.plus(step), x)
         return self._proposed
@@ -55,3 +52,11 @@ class Contraction:
             self.forget()
             return np.inf
         return 0.0 if self.at_floor else change * rate / (1 - rate) if rate < 1 else np.inf
+
+
+def magnitude(system: KKTSystem, x: KKTVector, gradient: tuple[Array, Array]) -> float:
+    """The scaled norm of an iterate together with the objective's gradient. Collective."""
+    scales = system.balance.state, system.control_scale, system.balance.adjoint
+    parts = [part / scale for part, scale in zip(x, scales, strict=True)]
+    parts += [part * scale for part, scale in zip(gradient, scales, strict=False)]
+    return float(total(system.comm, [part @ part for part in parts]) ** 0.5)

@@ -56,6 +56,14 @@ def solve_linear(
         )
 
 
+def has_local_minima(model: Model, x: KKTVector) -> bool:
+    """Whether only its bounds keep an indefinite quadratic from falling; SQP then takes it."""
+    box = model.constraints.control
+    if box is None or model.system(x).curvature != Curvature.INDEFINITE:
+        return False
+    return everywhere(model.comm, np.isfinite(box.upper - box.lower)[model.system(x).free_control])
+
+
 def load(model: Model, zero: KKTVector) -> KKTVector:
     """The right-hand side: −∇L where all free entries are zero. Collective."""
     (state, control), adjoint = model.gradient(zero), model.residual(zero)

@@ -101,8 +101,8 @@ class NewtonLoop(ABC):
             outcome.steps += 1
         lengths = [entry.step_length or 1.0 for entry in outcome.history[-3:]]
         outcome.failure = f"the limit -{prefix}snes_max_it {max_it} was reached. " + (
-            "The steps are short, so the state equation is strongly nonlinear here or has no "
-            "solution: start nearer to the optimum, as from that for a larger regularisation"
+            "The steps are short, so the forms are strongly nonlinear here or the state equation "
+            "has no solution. Start from the optimum for a larger regularisation or smoothing"
             if max(lengths) < 1
             else f"The steps are full, so raise that limit; -{prefix}snes_monitor shows the rate"
         )

@@ -10,7 +10,7 @@ from dolfin_sand.errors import ConvergenceError, ProblemError
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers import line_search
 from dolfin_sand.optimizers.active_set import ActiveSet
-from dolfin_sand.optimizers.contraction import Contraction
+from dolfin_sand.optimizers.contraction import Contraction, magnitude
 from dolfin_sand.optimizers.convexity import convexified, is_plainly_convex, negative_curvature
 from dolfin_sand.optimizers.linear import linear_advice
 from dolfin_sand.optimizers.merit import Merit, Point
@@ -61,10 +61,12 @@ class SQP(NewtonLoop):
         self._damping, self._target, self._pause = 0.0, TARGET, 0
         self._contraction = Contraction()
         self._point: Point | None = None
-        self._first_residual = 0.0
+        self._first_residual = self._residual = 0.0
 
     def optimize(self) -> None:
         """Advance the outcome to a minimum."""
+        x = self.outcome.x
+        self.outcome.x = x._replace(control=self.model.constraints.clip(x.control))
         self.outcome.ran("SQP" if self._newton else "Gauss–Newton SQP")
 
         def run(accurately: bool) -> None:
@@ -100,6 +102,11 @@ class SQP(NewtonLoop):
         # To first order, the objective is off by p · F.
         bias = abs(dot(model.comm, x.adjoint, self._here.residual))
         self.accurate &= bias <= 2 * self._target * abs(objective) or self._contraction.at_floor
+        if self.accurate and self._target == TARGET:
+            # A Hessian that is huge only here gives a tiny step, which leaves a large residual.
+            size = magnitude(self._convex, x, self._gradient)
+            self.accurate = residual <= max(min(1e-5 * size, self._residual), 1e-10 * size)
+        self._residual = residual
         self.accurate |= residual <= 1e-15 * self._first_residual
         self.outcome.objective = self._here.objective
         return residual, objective

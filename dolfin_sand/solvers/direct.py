@@ -6,7 +6,12 @@ from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.curvature import Curvature
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
-from dolfin_sand.solvers.factorization import factor_bytes, factorization_defaults, fits_in_memory
+from dolfin_sand.solvers.factorization import (
+    factor_bytes,
+    factorization_defaults,
+    fits_in_memory,
+    lu_defaults,
+)
 from dolfin_sand.solvers.formulation import FullSpace
 from dolfin_sand.solvers.method import Method
 
@@ -38,15 +43,22 @@ class Direct(Method):
         return f"{self.name} ({self._package})"
 
     def install(self, ksp: PETSc.KSP) -> None:
-        defaults = {**factorization_defaults(), "ksp_type": "preonly", "pc_type": "lu"}
+        extra = {}
         if self.system.curvature != Curvature.POSITIVE:
             # Step over null pivots, so that the driver can tell what is singular.
-            defaults["mat_mumps_icntl_24"] = 1
+            extra["mat_mumps_icntl_24"] = 1
         matrix = self.formulation.assemble()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._configure(ksp, defaults, matrix)
+        ranks = 1 if self.options.given_under("pc_", "mat_") else self.system.comm.size
+        defaults = lu_defaults(ranks, matrix.getSize()[0], **extra)
+        self._configure(ksp, {**defaults, "ksp_type": "preonly"}, matrix)
         # PETSc reads no tolerances for a single step, but they apply to the refinement.
         if rtol := self.options.positive_number("ksp_rtol"):
             ksp.setTolerances(rtol=rtol)
         pc = ksp.getPC()
-        self._package = f"{pc.getFactorSolverType() or 'petsc'} {pc.getType()}"
+        if pc.getType() == "redundant":
+            self._package = (
+                f"{factorization_defaults().get('pc_factor_mat_solver_type', 'petsc')} lu"
+            )
+        else:
+            self._package = f"{pc.getFactorSolverType() or 'petsc'} {pc.getType()}"

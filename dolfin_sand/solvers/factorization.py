@@ -24,9 +24,9 @@ def factorization_defaults() -> dict[str, Any]:
     return {}
 
 
-def lu_defaults(ranks: int, size: int) -> dict[str, Any]:
+def lu_defaults(ranks: int, size: int, **extra: Any) -> dict[str, Any]:
     """Options for LU. Every rank solves a small system itself: a parallel solve is all latency."""
-    factors = {**factorization_defaults(), "pc_type": "lu"}
+    factors = {**factorization_defaults(), "pc_type": "lu", **extra}
     if ranks == 1 or size > 2000:
         return factors
     return {"pc_type": "redundant", **{f"redundant_{k}": value for k, value in factors.items()}}
