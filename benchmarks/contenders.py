@@ -95,24 +95,24 @@ def profiled(case, name, **keywords):
 def counted(case, name, **_):
     """Reductions in an outer iteration: PETSc's by its log, and the library's own by counting."""
     PETSc.Log.begin()
-    event, own, marks = PETSc.Log.Event("Iteration"), [0], []
+    events, own, marks = (
+        [PETSc.Log.Event(f"Vec{n}") for n in ("MDot", "Norm", "Dot", "TDot")],
+        [0],
+        [],
+    )
     resident = 4096 * int(Path("/proc/self/statm").read_text().split()[1])
 
     def note(frame, kind, function):
         own[0] += kind == "return" and "allreduce" in frame.f_code.co_names
 
     def monitor(*_):
-        if marks:
-            event.end()
-        marks.append(own[0] + event.getPerfInfo()["numReductions"])
-        event.begin()
+        marks.append(own[0] + sum(event.getPerfInfo()["count"] for event in events))
 
     with case.problem("presb") as problem:
         problem.solver.setMonitor(monitor)
         sys.setprofile(note)
         result = problem.solve()
         sys.setprofile(None)
-        event.end()
         added = 4096 * int(Path("/proc/self/statm").read_text().split()[1]) - resident
     reductions = round((marks[-1] - marks[0]) / result.linear_iterations)
     return {
@@ -222,7 +222,12 @@ def mumps(case, name, **_):
             petsc_options_prefix="kkt_",
         ).solve()
     y.x.array[:], case.u.x.array[:] = solutions[0].x.array, solutions[1].x.array
-    return {"seconds": clock.seconds, "objective": fem.assemble_scalar(fem.form(case.J))}
+    return {
+        "seconds": clock.seconds,
+        "objective": fem.assemble_scalar(
+            fem.form(case.J, entity_maps=case.keywords.get("entity_maps"))
+        ),
+    }
 
 
 def adjoint(case, name, limit=np.inf, **_):

@@ -45,7 +45,7 @@ def measure(contender, name, n, beta, ranks=1, **keywords):
     }
     request = json.dumps({"contender": contender, "name": name, "n": n, "beta": beta, **keywords})
     done = python("benchmarks/contenders.py", request, ranks=ranks, timeout=3600)
-    return json.loads(done.stdout.splitlines()[-1])
+    return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
 
 
 def seconds(*arguments, **keywords):
@@ -168,9 +168,14 @@ def other_targets():
         ratio = seconds(*smaller, optimizer=optimizer) / seconds(*smaller)
         yield f"`{optimizer}` ÷ SQP, semilinear, 256²", ratio, "≥", 1
     case = ("heat", 128, 1e-4)
-    short, long = measure("library", *case), measure("library", *case, steps=2000)
-    yield "heat ÷ forward, 128², 200 steps", short["seconds"] / seconds("forward", *case), "≤", 30
-    yield "2000 steps ÷ 200: time", long["seconds"] / short["seconds"], "≤", 12
+    yield (
+        "heat ÷ forward, 128², 200 steps",
+        seconds("library", *case) / seconds("forward", *case),
+        "≤",
+        30,
+    )
+    short, long = (measure("library", "heat", 64, 1e-4, steps=steps) for steps in (200, 2000))
+    yield "heat at 64², 2000 steps ÷ 200: time", long["seconds"] / short["seconds"], "≤", 12
     yield "the same: memory", long["bytes"] / short["bytes"], "≤", 10
 
 

@@ -57,5 +57,5 @@ if domain.comm.rank == 0:
     print(f"{result}\nThe conductivity is off by {error:.1%}, the temperature by {misfit:.3f} K.")
 
 if not args.no_picture:
-    fields = {"true conductivity": "target", "found": "control", "temperature": "state"}
-    sand.plot(result, target=truth, fields=fields, filename="output/conductivity.png")
+    fields = {"true conductivity": truth, "found": "control", "temperature": "state"}
+    sand.plot(result, fields=fields, filename="output/conductivity.png")

@@ -107,5 +107,5 @@ histories["Gauss–Newton"] = control_problem("beside it", hessian="gauss_newton
 
 if not args.no_picture:
     sand.plot_history(histories, filename="output/plate_history.png")
-    fields = {"target": "target", "displacement": "state[0]", "pressure": "control"}
+    fields = {"target": "target[2]", "deflection": "state[0][2]", "pressure": "control"}
     sand.plot(results["everywhere"], target=target, fields=fields, filename="output/plate.png")

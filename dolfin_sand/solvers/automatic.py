@@ -39,7 +39,7 @@ def _iterative(system: KKTSystem, options: Options) -> list[type[Method]]:
         horizon = system.steps * system.evolution.dt
         if (
             _matching_applies(system)
-            and largest(system.comm, response_time(system, matching_shift(system))) < horizon / 15
+            and largest(system.comm, response_time(system, matching_shift(system))) < horizon / 25
         ):
             return [BlockTriangular, BirosGhattas]
         return [BirosGhattas]
@@ -94,5 +94,8 @@ def _direct_is_faster(system: KKTSystem) -> bool:
         return penalised and dense and factor_bytes(system, kkt_copies(system)) <= 2e9
     if system.state.dimension <= 1:
         return True
-    matched = mismatch(system.origin or system) <= 30
-    return factor_bytes(system, kkt_copies(system)) <= (1e7 if matched else 2e8)
+    # The limits are measured crossovers. The null-space method is the least predictable rival.
+    limit = 5e8 if obstacle(system) else 6e7
+    if mismatch(system.origin or system) <= 30:
+        limit = 1e7
+    return factor_bytes(system, kkt_copies(system)) <= limit

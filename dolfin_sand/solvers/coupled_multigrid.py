@@ -48,7 +48,6 @@ class CoupledMultigrid(PairMethod):
     """
 
     name = "coupled_multigrid"
-    patience = 12
     _cycle: InnerSolver
 
     def __init__(self, system: KKTSystem, options: Options) -> None:
@@ -56,6 +55,8 @@ class CoupledMultigrid(PairMethod):
             raise ProblemError(f"{self.name} needs {condition}. Use biros_ghattas or auto.")
         super().__init__(system, options)
         self._d = system.balance.sign * system.balance.weight
+        # On an active set, a stall means that the smoother fails; else the problem is just hard.
+        self.patience = 60 if system.origin is None else 12
         levels = self._interpolations()
         self._matrix, self._levels, self._schwarz = self._coupled_matrix(), levels, False
         has_edge = anywhere(system.comm, ~system.free_control)

@@ -38,7 +38,7 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
-    patience: ClassVar[int] = 20
+    patience = 20
     formulation: Formulation
 
     def __init__(self, system: KKTSystem, options: Options) -> None:

@@ -54,7 +54,7 @@ class TimeSweep:
             self._shifts = shift.diagonal_in_time()
         waves = system.evolution.order == 2
         # With G (1 + σ ∂ₜ) for G, a wave operator does not resonate, just as its Schur complement.
-        self._damping = 1.2 * response_time(system, shift) if waves and shift is not None else 0.0
+        self._damping = 0.7 * response_time(system, shift) if waves and shift is not None else 0.0
         self._solvers: list[SpatialSolver] = []
         # Waves carry an error undamped through all later steps, so they need exact solves.
         self._refined = [False] * system.steps
