@@ -18,19 +18,19 @@ from pages import DOCS, hardware, publish, table
 
 BETAS = (1e-2, 1e-6, 1e-10)
 POISSON = {
-    "Poisson 2D": 512,
-    "Poisson 2D, unstructured": 224,
+    "Poisson 2D": 256,
+    "Poisson 2D, unstructured": 160,
     "Poisson 3D": 32,
-    "Poisson 3D, unstructured": 32,
+    "Poisson 3D, unstructured": 24,
 }
 OTHERS = [
     ("convection with LPS", 256, 1e-4),
     ("cantilever", 12, 1e-13),
     ("Stokes", 64, 1e-6),
     ("Neumann control", 256, 1e-4),
-    ("bounds", 512, 1e-2),
-    ("semilinear", 512, 1e-4),
-    ("heat", 128, 1e-4),
+    ("bounds", 256, 1e-2),
+    ("semilinear", 256, 1e-4),
+    ("heat", 64, 1e-4),
 ]
 # dolfinx-adjoint is stopped after this multiple of the library's time.
 PATIENCE = 25
