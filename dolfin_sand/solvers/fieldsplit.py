@@ -48,7 +48,7 @@ class BlockDiagonal(Method):
         self._schur = None
         if options.string("fieldsplit_adjoint_pc_type", "python") == "python":
             self._schur = schur_approximation(options.choice("schur"), system, self._W, options)
-            self.patience = self._schur.patience  # type: ignore[misc]
+            self.patience = self._schur.patience
 
     @property
     def description(self) -> str:

@@ -43,7 +43,7 @@ class BlockMethod(ShellMethod):
             )
         W = inverses.regular_observation(system)
         self.schur = schur_approximation(self._schur_name(), system, W, options)
-        self.patience = self.schur.patience  # type: ignore[misc]
+        self.patience = self.schur.patience
         self._J = [system.A]
         self._inverses = [inverses.W_inverse(system, W, options, self.mass_reduction)]
         if self._eliminated:
