@@ -7,8 +7,6 @@ control, in L², relative to a direct solve. Times are set-up plus solve.
 """
 
 import argparse
-import os
-import platform
 import re
 import sys
 import time
@@ -19,7 +17,6 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import dolfinx
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -29,7 +26,7 @@ sys.path.insert(0, str(ROOT / "tests"))
 import problems
 from evolutions import pulse
 from launch import python
-from pages import publish
+from pages import hardware, publish
 from problems import cantilever, convection, corner, owned, relative_error, stokes, two_by_two
 
 import dolfin_sand as sand
@@ -331,14 +328,7 @@ def substructuring(args):
 
 
 def machine(args):
-    cpuinfo = Path("/proc/cpuinfo")
-    found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    petsc = ".".join(map(str, PETSc.Sys.getVersion()))
-    return (
-        f"Measured by `python benchmarks/catalogue.py --write{' --full' * args.full}` on "
-        f"{found[1] if found else platform.machine()} with {os.cpu_count()} cores,\n"
-        f"DOLFINx {dolfinx.__version__} and PETSc {petsc}."
-    )
+    return f"{hardware()}Command: `python benchmarks/catalogue.py --write{' --full' * args.full}`."
 
 
 TABLES = {

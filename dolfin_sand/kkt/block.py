@@ -67,6 +67,10 @@ class Block:
         """A new block with every entry squared."""
         return self.squared_from(linalg.map_entries(self.stored, np.square))
 
+    def row_squares(self) -> Array:
+        """The sum of the squares in each owned row."""
+        return self.squared() @ np.ones(self.sizes[1][0])
+
     def squared_from(self, squares: PETSc.Mat) -> "Block":
         """The same, given the squares of the stored entries."""
         return Block(

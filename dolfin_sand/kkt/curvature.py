@@ -54,10 +54,7 @@ def inspect_curvature(W: Term, R: Term, C: Block | None, free_control: Mask) -> 
 
 def magnitudes(W: Block, R: Block, C: Block | None) -> tuple[Array, Array]:
     """Positive diagonals of the size of the Hessian's rows, and zero where it has none."""
-    w, r = (
-        np.sqrt(W.squared() @ np.ones(W.sizes[1][0])),
-        np.sqrt(R.squared() @ np.ones(R.sizes[1][0])),
-    )
+    w, r = np.sqrt(W.row_squares()), np.sqrt(R.row_squares())
     if C is not None:
         squares = C.squared()
         w = w + squares @ (inverse_root(r) ** 2 * (r > 0))

@@ -207,8 +207,7 @@ class Discretization:
         touched = R.diagonal() != 0
         if not everywhere(self.comm, touched):
             for block in filter(None, (B, C, R)):
-                columns = block.T.squared()
-                touched |= columns @ np.ones(columns.sizes[1][0]) > 0
+                touched |= block.T.row_squares() > 0
         layout = self.source.layouts[1]
         ever = touched.reshape(self.source.control.steps, layout.size).any(axis=0)
         for control, part in zip(layout.functions, layout.split(ever), strict=True):

@@ -97,6 +97,11 @@ class KKTSystem:
         """What inspection shows of the Hessian."""
         return self.inspect() if self.origin is None else self.origin.curvature
 
+    @cached_property
+    def costless(self) -> Mask:
+        """The free controls without a positive regularisation."""
+        return self.free_control & (self.R.diagonal() <= 0)
+
     def knowing(self, **facts: Any) -> Self:
         """The system, with the values of some cached properties given instead of computed."""
         vars(self).update(facts)

@@ -185,7 +185,7 @@ class ActiveSet:
 
 
 def _has_costless(system: KKTSystem) -> bool:
-    return anywhere(system.comm, (system.guiding.R.diagonal() <= 0) & system.free_control)
+    return anywhere(system.comm, system.guiding.costless)
 
 
 def _projected(program: Program, control: Array, multiplier: Array, side: Array) -> Sets:

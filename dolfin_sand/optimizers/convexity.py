@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfin_sand.errors import ConvergenceError
+from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.curvature import Curvature, magnitudes, smallest_eigenvalue
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.parallel import anywhere, random_vector, total
@@ -22,21 +23,20 @@ def convexified(system: KKTSystem, damping: float) -> KKTSystem:
         system = replace(system, W=W, R=R, forms=None, guide=None).knowing(
             curvature=Curvature.NONNEGATIVE
         )
-    costless = system.free_control & (system.R.diagonal() <= 0)
-    if anywhere(system.comm, costless):
+    if anywhere(system.comm, system.costless):
         # A control that has no effect at this iterate stays where it is.
-        idle = costless & (system.B.T.squared() @ np.ones(system.state.size) == 0)
+        idle = system.costless & (system.B.T.row_squares() == 0)
         if anywhere(system.comm, idle):
-            R, known = system.R.plus_diagonal(1.0 * idle), system.curvature
-            system = replace(system, R=R, forms=None, guide=None).knowing(curvature=known)
+            system = _regularized(system, system.R.plus_diagonal(1.0 * idle))
     if not damping:
         return system
-    R, costless = (
-        system.R.scaled(factor=1 + damping),
-        system.free_control & (system.R.diagonal() <= 0),
-    )
-    if anywhere(system.comm, costless):
-        R = R.plus_diagonal(damping * costless / system.control_scale**2)
+    R = system.R.scaled(factor=1 + damping)
+    if anywhere(system.comm, system.costless):
+        R = R.plus_diagonal(damping * system.costless / system.control_scale**2)
+    return _regularized(system, R)
+
+
+def _regularized(system: KKTSystem, R: Block) -> KKTSystem:
     return replace(system, R=R, forms=None, guide=None).knowing(curvature=system.curvature)
 
 

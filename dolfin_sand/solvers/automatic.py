@@ -94,7 +94,8 @@ def _direct_is_faster(system: KKTSystem) -> bool:
         return penalised and dense and factor_bytes(system, kkt_copies(system)) <= 2e9
     if system.state.dimension <= 1:
         return True
-    # The limits are measured crossovers. The null-space method is the least predictable rival.
+    # The two lower limits are measured crossovers. The null-space method's time is hard to
+    # predict, so its limit is a generous guess.
     limit = 5e8 if obstacle(system) else 6e7
     if mismatch(system.origin or system) <= 30:
         limit = 1e7

@@ -68,11 +68,6 @@ class EllipticSolver:
         """What a solve consists of."""
         return self._solver.description
 
-    @property
-    def varies(self) -> bool:
-        """Whether the solver is not one fixed linear operator."""
-        return self._solver.varies
-
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
         """A new array with the approximate solution."""
         return self._solver.solve(b, transpose=transpose)

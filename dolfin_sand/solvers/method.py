@@ -8,7 +8,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfin_sand.kkt.flow import Flow
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array
@@ -138,10 +137,3 @@ class PairMethod(ShellMethod):
         if isinstance(self.formulation, ControlEliminated):
             return [self.formulation.mass_solver] if self.formulation.mass_solver else []
         return [self._regularization] if self._regularization else []
-
-    def _thrift(self) -> dict[str, Any]:
-        """Where W, R and B are multiples of each other, a short restart costs no iterations."""
-        system = self.system
-        exact = system.N is not None and system.N.stored is system.W.stored and system.guide is None
-        large = system.state.global_size > 200_000 and system.flow != Flow.DOMINANT
-        return {"ksp_gmres_restart": 4} if self.name == "presb" and exact and large else {}

@@ -5,8 +5,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
-
 from dolfin_sand import linalg
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.flow import Flow
@@ -155,6 +153,6 @@ def galerkin_multigrid(
 def _galerkin_product(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
     """Pᵀ A P, with ones in the rows that belong to empty columns of P."""
     product = matrix.ptap(interpolation)
-    empty = Block(interpolation).T.squared() @ np.ones(interpolation.getLocalSize()[0]) == 0
+    empty = Block(interpolation).T.row_squares() == 0
     linalg.add_diagonal(product, empty.astype(float))
     return product

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+from dolfin_sand.kkt.flow import Flow
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array, anywhere
@@ -74,3 +75,10 @@ class PRESB(PairMethod):
     def inner_solvers(self) -> list[Viewable]:
         tracked = [] if self._multiplier is None else [self._multiplier]
         return [self._elliptic, *super().inner_solvers(), *tracked]
+
+    def _thrift(self) -> dict[str, Any]:
+        """Where W, R and B are multiples of each other, a short restart costs no iterations."""
+        system = self.system
+        exact = system.N is not None and system.N.stored is system.W.stored and system.guide is None
+        large = system.state.global_size > 200_000 and system.flow != Flow.DOMINANT
+        return {"ksp_gmres_restart": 4} if exact and large else {}

@@ -67,11 +67,6 @@ class SpatialSolver:
             self._strength = _Strength.FACTORS
         self._solver = self._build()
 
-    @property
-    def varies(self) -> bool:
-        """Whether the solver is not one fixed linear operator."""
-        return self._solver.ksp.getType() not in ("preonly", "richardson", "chebyshev")
-
     def serves(self, action: Callable[[Array], Array], allowance: float) -> bool:
         """Whether it would change a rough and a smooth solution by less than ``allowance``."""
         comm, scale = self._system.comm, self._system.balance.state

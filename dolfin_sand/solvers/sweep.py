@@ -82,11 +82,6 @@ class TimeSweep:
         """What a solve consists of."""
         return f"time sweeps with {self._solvers[0].description}"
 
-    @property
-    def varies(self) -> bool:
-        """Whether the solver is not one fixed linear operator."""
-        return any(solver.varies for solver in self._distinct())
-
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
         """A new array with the approximate solution."""
         lines = b.reshape(self._system.steps, self._size)

@@ -30,16 +30,16 @@ def consistent_history(
     running.load(list(history), control)
     orders = np.zeros(len(free), dtype=int)
     for a, block in _slots(dynamics).items():
-        orders[_row_squares(block.T) > 0] = a
+        orders[block.T.row_squares() > 0] = a
     found, first = dynamics.with_boundary_rates(history, t, orders), 0.0
     for _ in range(20):
         running.load(list(found), control)
         slots = _slots(dynamics)
         parts = [block.scaled(1.0 * free, 1.0 * (orders == a)) for a, block in slots.items()]
-        silent = free & (sum(map(_row_squares, parts)) == 0)
+        silent = free & (sum(part.row_squares() for part in parts) == 0)
         parts.append(slots[0].scaled(1.0 * silent, 1.0 * (orders > 0)))
         matrix = reduce(Block.plus, parts).scaled(right=1.0 * free)
-        squares = _row_squares(matrix)
+        squares = matrix.row_squares()
         rows = (squares > 0) * inverse_root(squares)
         highest = np.choose(orders, found)
         residual = rows * np.where(silent, parts[-1] @ highest, running.residual())
@@ -69,14 +69,10 @@ def _slots(dynamics: Dynamics) -> dict[int, Block]:
     return {a: blocks[f"A{a}"] for a in range(3) if f"A{a}" in blocks}
 
 
-def _row_squares(block: Block) -> Array:
-    return block.squared() @ np.ones(block.sizes[1][0])
-
-
 def _solve(block: Block, b: Array, differential: bool, options: Options) -> Array:
     """A mass matrix needs only Jacobi; with constraints, it is factorised."""
-    comm, empty = block.stored.comm.tompi4py(), _row_squares(block) == 0
-    columns = inverse_root(_row_squares(block.T))
+    comm, empty = block.stored.comm.tompi4py(), block.row_squares() == 0
+    columns = inverse_root(block.T.row_squares())
     matrix = block.scaled(right=columns).assemble()
     linalg.add_diagonal(matrix, 1.0 * empty)
     # Null pivots step over a pressure's constant.
