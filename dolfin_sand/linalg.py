@@ -1,5 +1,6 @@
 """Operations on distributed PETSc matrices that petsc4py lacks. All are collective."""
 
+import mmap
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -8,33 +9,48 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfin_sand.lifetime import lent
 from dolfin_sand.parallel import Array, Indices, dot, norm, random_vector
+
+type CSR = tuple[Indices, Indices, Array]
 
 
 def multiply(matrix: PETSc.Mat, x: Array, *, transpose: bool = False) -> Array:
     """A new array with the product; vectors are given by their owned entries."""
-    vectors = matrix.getAttr("vectors")
-    if vectors is None:
-        # They only lend their layouts: the arrays themselves are placed in them.
-        vectors = [wrapper(sizes, matrix.comm) for sizes in matrix.getSizes()]
-        matrix.setAttr("vectors", vectors)
-    target, source = vectors[:: -1 if transpose else 1]
+    target, source = _layout(matrix, transpose), _layout(matrix, not transpose)
     product = np.empty(target.getLocalSize())
     with placed(source, x), placed(target, product):
         (matrix.multTranspose if transpose else matrix.mult)(source, target)
     return product
 
 
+def _layout(matrix: PETSc.Mat, side: int) -> PETSc.Vec:
+    """A `wrapper` for the rows (0) or the columns (1), which lives as long as the matrix."""
+    # Not a Python attribute: PETSc loses the objects that Python frees in a garbage cleanup.
+    name = ("sand_rows", "sand_columns")[side]
+    if (vector := matrix.query(name)) is None:
+        vector = wrapper(matrix.getSizes()[side], matrix.comm)
+        matrix.compose(name, vector)
+    return cast(PETSc.Vec, vector)
+
+
 def wrapper(sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Vec:
     """A vector for `placed`. Its own array is never touched, and so takes no memory."""
-    return PETSc.Vec().createWithArray(np.empty(sizes[0]), sizes, 1, comm)
+    # NumPy would hand out pages that earlier arrays have touched.
+    array = np.frombuffer(mmap.mmap(-1, 8 * sizes[0])) if sizes[0] > 2**17 else np.empty(sizes[0])
+    return _vector(array, sizes, comm)
+
+
+def _vector(array: Array, sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Vec:
+    return PETSc.Vec().createWithArray(np.require(array, float, ["C", "W"]), sizes, 1, comm)
 
 
 class placed:
     """Lets a vector work on an array, without a copy."""
 
     def __init__(self, vector: PETSc.Vec, array: Array) -> None:
-        self._vector, self._array = vector, np.require(array, float, ["C", "W"])
+        usable = array.flags.carray and array.dtype == float
+        self._vector, self._array = vector, array if usable else np.array(array, float)
 
     def __enter__(self) -> None:
         self._vector.placeArray(self._array)
@@ -45,9 +61,10 @@ class placed:
 
 def diagonal_of(matrix: PETSc.Mat) -> Array:
     """The owned part of the diagonal."""
-    vector = matrix.getDiagonal()
-    diagonal = vector.array_r.copy()
-    vector.destroy()
+    diagonal = np.empty(matrix.getLocalSize()[0])
+    vector = _layout(matrix, 0)
+    with placed(vector, diagonal):
+        matrix.getDiagonal(vector)
     return diagonal
 
 
@@ -55,10 +72,47 @@ def from_csr(
     comm: MPI.Comm, num_columns: int, pointers: Indices, columns: Indices, values: Array
 ) -> PETSc.Mat:
     """An AIJ matrix from this rank's rows; ``num_columns`` is local, ``columns`` are global."""
-    csr = (pointers.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
+    csr = (*(np.asarray(indices, PETSc.IntType) for indices in (pointers, columns)), values)
     size = ((len(pointers) - 1, PETSc.DECIDE), (num_columns, PETSc.DECIDE))
     matrix = PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
     matrix.assemble()
+    return matrix
+
+
+def on_arrays(comm: MPI.Comm, sizes: Sequence[tuple[int, int]], own: CSR, remote: CSR) -> PETSc.Mat:
+    """An AIJ matrix that works on the arrays of ``own``; nobody may change it.
+
+    Args:
+        comm: The communicator.
+        sizes: Local and global numbers of rows, and of columns.
+        own: The entries in this rank's columns, numbered from its first.
+        remote: The others, by global column.
+    """
+    matrix = _on_arrays(comm, sizes, own, remote)
+    matrix.setAttr("arrays", (own, remote))
+    return matrix
+
+
+def copy(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix with the same entries. It shares the indices of one made by `on_arrays`."""
+    if (arrays := matrix.getAttr("arrays")) is None:
+        return matrix.copy()
+    (pointers, columns, values), remote = arrays
+    return _on_arrays(matrix.comm, matrix.getSizes(), (pointers, columns, values.copy()), remote)
+
+
+def _on_arrays(
+    comm: MPI.Comm | PETSc.Comm, sizes: Sequence[tuple[int, int]], own: CSR, remote: CSR
+) -> PETSc.Mat:
+    # PETSc renumbers the remote columns in place.
+    arrays = own if comm.size == 1 else (own, tuple(array.copy() for array in remote))
+    return PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+
+
+def shell(comm: MPI.Comm | PETSc.Comm, shape: Sequence[int], context: object) -> PETSc.Mat:
+    """A matrix of the given local shape whose products are the methods of ``context``."""
+    matrix = PETSc.Mat().createPython([(n, PETSc.DECIDE) for n in shape], lent(context), comm)
+    matrix.setUp()
     return matrix
 
 
@@ -82,15 +136,18 @@ def diagonal_matrix(comm: MPI.Comm, diagonal: Array) -> PETSc.Mat:
 def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1.0, *, alike: bool = False) -> None:
     """Add ``factor * other`` to ``matrix`` and destroy ``other``; ``alike`` in sparsity or not."""
     structure = PETSc.Mat.Structure
+    attributes = matrix.getDict() if matrix.getAttr("__csr__") else {}
     matrix.axpy(factor, other, structure.SAME_NZ if alike else structure.DIFFERENT_NZ)
+    if attributes and matrix.getAttr(next(iter(attributes))) is None:
+        # When PETSc replaces a matrix's storage, it drops its attributes without freeing them.
+        attributes.clear()
     other.destroy()
 
 
 def add_diagonal(matrix: PETSc.Mat, diagonal: Array, *, present: bool = False) -> None:
     """Add to the diagonal; much faster if it is known to be ``present`` in the sparsity."""
     if present:
-        vector = matrix.createVecLeft()
-        vector.array[:] = diagonal
+        vector = _vector(diagonal, matrix.getSizes()[0], matrix.comm)
         matrix.setDiagonal(vector, PETSc.InsertMode.ADD)
         vector.destroy()
     else:
@@ -99,9 +156,10 @@ def add_diagonal(matrix: PETSc.Mat, diagonal: Array, *, present: bool = False) -
 
 def scale(matrix: PETSc.Mat, left: Array | None = None, right: Array | None = None) -> None:
     """Replace ``matrix`` by diag(left) · matrix · diag(right)."""
-    columns, rows = matrix.createVecs()
-    rows.array[:] = 1.0 if left is None else left
-    columns.array[:] = 1.0 if right is None else right
+    rows, columns = (
+        _vector(np.ones(sizes[0]) if side is None else side, sizes, matrix.comm)
+        for side, sizes in zip((left, right), matrix.getSizes(), strict=True)
+    )
     matrix.diagonalScale(rows, columns)
     rows.destroy()
     columns.destroy()
@@ -189,8 +247,7 @@ def ritz_range(
     comm: MPI.Comm, apply: Callable[[Array], Array], size: int, steps: int = 30
 ) -> tuple[float, float]:
     """Estimates, from inside, of the extreme eigenvalues of an operator with a real spectrum."""
-    operator = PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, _Action(apply), comm)
-    operator.setUp()
+    operator = shell(comm, (size, size), _Action(apply))
     x, b = operator.createVecs()
     b.array[:] = random_vector(comm, size)
     ksp = PETSc.KSP().create(comm)

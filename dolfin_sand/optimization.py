@@ -17,6 +17,7 @@ from dolfin_sand.kkt.assembly import Compiler
 from dolfin_sand.kkt.discretization import Discretization
 from dolfin_sand.kkt.source import Source
 from dolfin_sand.kkt.system import KKTSystem
+from dolfin_sand.lifetime import collect
 from dolfin_sand.optimizers.forward import Forward
 from dolfin_sand.optimizers.linear import has_local_minima, solve_linear
 from dolfin_sand.optimizers.model import Outcome, sparsity_cost
@@ -63,7 +64,7 @@ class Optimization:
             model.forget()
             solver.destroy()
             del model, solver
-            PETSc.garbage_cleanup(comm)
+            collect(comm)
 
     def __enter__(self) -> Self:
         return self
@@ -93,7 +94,7 @@ class Optimization:
             yield model
             keep()
             interrupted = interrupts.requested(model.comm)
-        PETSc.garbage_cleanup(model.comm)
+        collect(model.comm)
         if interrupted:
             raise KeyboardInterrupt
 

@@ -19,6 +19,7 @@ LAYERS = [
     {"kkt"},
     {"forms", "output"},
     {"options", "timing", "environment", "interrupts", "linalg"},
+    {"lifetime"},
     {"option_tables", "parallel"},
     {"errors"},
     {"result"},

@@ -144,6 +144,7 @@ def test_a_failed_step_changes_nothing(trouble, database):
     assert [stepper.step().objective for _ in range(2)] == pytest.approx(expected[1:], rel=1e-6)
 
 
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("equation", ["wave", "duffing"])
 def test_memory_does_not_grow(equation):
     stepper, sizes = (

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfin_sand import linalg
-from dolfin_sand.parallel import Array, Mask
+from dolfin_sand.parallel import Array, Mask, largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,9 @@ class Block:
     @property
     def T(self) -> Self:
         """The transpose."""
-        return replace(self, left=self.right, right=self.left, transposed=not self.transposed)
+        return type(self)(
+            self.stored, self.factor, self.right, self.left, not self.transposed, self.pattern
+        )
 
     @property
     def sizes(self) -> tuple[tuple[int, int], tuple[int, int]]:
@@ -60,8 +62,19 @@ class Block:
 
     def diagonal(self) -> Array:
         """The owned part of the diagonal of a square block."""
-        weights = _times(self.left, self.right)
-        return self.factor * linalg.diagonal_of(self.stored) * (1.0 if weights is None else weights)
+        diagonal = linalg.diagonal_of(self.stored)
+        for weights in (self.left, self.right, self.factor):
+            if weights is not None:
+                diagonal *= weights
+        return diagonal
+
+    def bound(self) -> float:
+        """An upper bound of the operator's maximum norm. Collective."""
+        comm, kind = self.stored.comm.tompi4py(), PETSc.NormType
+        bound = abs(self.factor) * self.stored.norm(kind.N1 if self.transposed else kind.INFINITY)
+        for weights in (self.left, self.right):
+            bound *= 1.0 if weights is None else largest(comm, np.abs(weights))
+        return float(bound)
 
     def squared(self) -> "Block":
         """A new block with every entry squared."""
@@ -83,7 +96,7 @@ class Block:
 
     def assemble(self, diagonal: Array | None = None) -> PETSc.Mat:
         """A new AIJ matrix that holds the block, plus ``diagonal``."""
-        matrix = linalg.transposed(self.stored) if self.transposed else self.stored.copy()
+        matrix = linalg.transposed(self.stored) if self.transposed else linalg.copy(self.stored)
         linalg.scale(matrix, self.left, self.right)
         matrix.scale(self.factor)
         if diagonal is not None:
@@ -108,10 +121,8 @@ class Block:
 
     def view(self, diagonal: Array | None = None) -> PETSc.Mat:
         """A PETSc matrix that applies the block, plus ``diagonal``, without copying it."""
-        context = BlockView(self, diagonal)
-        matrix = PETSc.Mat().createPython(self.sizes, context, self.stored.comm)
-        matrix.setUp()
-        return matrix
+        shape = [local for local, _ in self.sizes]
+        return linalg.shell(self.stored.comm, shape, BlockView(self, diagonal))
 
     def _product(self, x: Array) -> Array:
         return linalg.multiply(self.stored, x, transpose=self.transposed)
@@ -168,7 +179,8 @@ def jacobi_spectrum(block: Block, kept: Mask) -> tuple[float, float]:
 
 def inverse_root(values: Array) -> Array:
     """1/√values, and one where there is nothing to scale by."""
-    return 1 / np.sqrt(np.where(values > 0, values, 1.0))
+    roots = np.where(values > 0, values, 1.0)
+    return np.divide(1.0, np.sqrt(roots, out=roots), out=roots)
 
 
 def _times(first: Array | None, second: Array | None) -> Array | None:

@@ -175,10 +175,8 @@ class TimeBlock(Block):
         cls, comm: MPI.Comm, terms: Sequence[Product], steps: int, shape: tuple[int, int]
     ) -> Self:
         """The sum of ``terms``; ``shape`` is this rank's share of one step. Collective."""
-        sizes = [(steps * size, PETSc.DECIDE) for size in shape]
-        matrix = PETSc.Mat().createPython(sizes, _Sum(comm, terms, steps, shape), comm)
-        matrix.setUp()
-        return cls(matrix)
+        sizes = [steps * size for size in shape]
+        return cls(linalg.shell(comm, sizes, _Sum(comm, terms, steps, shape)))
 
     def at(self, k: int) -> Block:
         """The diagonal block of step k, as a spatial matrix. Collective."""
@@ -191,6 +189,10 @@ class TimeBlock(Block):
         """For each step, the summands of its diagonal block. Collective."""
         whole = self._expanded()
         return [whole.at(k) for k in range(whole.steps)]
+
+    def bound(self) -> float:
+        """None is known."""
+        return np.inf
 
     def squared(self) -> Block:
         """Of the diagonal blocks of each term, which is enough for scaling."""

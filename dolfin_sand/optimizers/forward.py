@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfin_sand import interrupts
+from dolfin_sand import interrupts, linalg
 from dolfin_sand.errors import ConvergenceError, ProblemError
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.optimizers.model import Model
@@ -119,9 +119,7 @@ class Forward:
                 elif not errors:
                     x.copy(y)
 
-        sizes = (len(start.state), PETSc.DECIDE)
-        matrix = PETSc.Mat().createPython([sizes, sizes], Linear(), comm)
-        matrix.setUp()
+        matrix = linalg.shell(comm, [len(start.state)] * 2, Linear())
         x, f = matrix.createVecs()
         x.array[:] = start.state / scales.state
         snes = PETSc.SNES().create(comm)

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from dolfin_sand import interrupts
 from dolfin_sand.errors import ConvergenceError
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.lifetime import collect
 from dolfin_sand.options import Options
 from dolfin_sand.solvers import wellposedness
 from dolfin_sand.solvers.method import Method
@@ -151,7 +152,7 @@ class KKTSolver:
         self.ksp.reset()
         self.ksp.setPC(pc)
         self.ksp.setType("preonly")
-        PETSc.garbage_cleanup(self.ksp.comm)
+        collect(system.comm)
         self._options.clear_defaults()
         try:
             method = self._fallbacks.pop(0)(system, self._options)

@@ -8,6 +8,7 @@ from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.block import jacobi_spectrum
 from dolfin_sand.kkt.system import KKTSystem
+from dolfin_sand.lifetime import lent
 from dolfin_sand.options import Options
 from dolfin_sand.solvers.catalogue.conditions import (
     minres_unless,
@@ -93,7 +94,7 @@ class BlockDiagonal(Method):
         pc.setUp()
         if self._schur is not None:
             context = _SchurSplit(system, self._schur, self._sign)
-            pc.getFieldSplitSubKSP()[2].getPC().setPythonContext(context)
+            pc.getFieldSplitSubKSP()[2].getPC().setPythonContext(lent(context))
 
     def strengthen(self) -> bool:
         return self._schur is not None and self._schur.strengthen()

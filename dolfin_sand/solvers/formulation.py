@@ -49,10 +49,7 @@ class Formulation(ABC):
                 self._unscaled[j][i] = block and block.T
                 self._unscaled[i][j] = block
         context = ScaledOperator(system.comm, self._unscaled, self.scale, self._sizes)
-        self.action = PETSc.Mat().createPython(
-            [(len(self.scale), PETSc.DECIDE)] * 2, context, system.comm
-        )
-        self.action.setUp()
+        self.action = linalg.shell(system.comm, [len(self.scale)] * 2, context)
 
     @cached_property
     def operator(self) -> PETSc.Mat:

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfin_sand import linalg
+from dolfin_sand.lifetime import lent
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array
 
@@ -21,7 +22,12 @@ class InnerSolver:
         prefix: The sub-prefix.
         defaults: Options that hold unless the user sets them.
         context: A Python preconditioner, for ``pc_type python``.
+
+    Attributes:
+        name: What to call the preconditioner, where PETSc's type says too little.
     """
+
+    name = ""
 
     def __init__(
         self,
@@ -38,7 +44,7 @@ class InnerSolver:
         self.ksp.incrementTabLevel(1)
         self.ksp.setFromOptions()
         if context is not None and self.ksp.getPC().getType() == "python":
-            self.ksp.getPC().setPythonContext(context)
+            self.ksp.getPC().setPythonContext(lent(context))
         self._b, self._x = (linalg.wrapper(sizes, matrix.comm) for sizes in matrix.getSizes())
 
     def solve(self, b: Array, *, transpose: bool = False) -> Array:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfin_sand.kkt.system import KKTSystem
+from dolfin_sand.lifetime import lent
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array
 from dolfin_sand.solvers.formulation import ControlEliminated, Formulation, FullSpace
@@ -82,7 +83,7 @@ class ShellMethod(Method):
 
     def install(self, ksp: PETSc.KSP) -> None:
         self._configure(ksp, {**self.krylov, **self._thrift(), "pc_type": "python"})
-        ksp.getPC().setPythonContext(self)
+        ksp.getPC().setPythonContext(lent(self))
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         split, scale = self.formulation.split, self.formulation.inverse_scale

@@ -108,9 +108,7 @@ def N_inverse(system: KKTSystem, options: Options, reduction: float = ROUGH) -> 
 
 def shell_matrix(comm: MPI.Comm, size: int, product: Callable[[Array], Array]) -> PETSc.Mat:
     """The square matrix with this action on the owned entries."""
-    matrix = PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, Action(product), comm)
-    matrix.setUp()
-    return matrix
+    return linalg.shell(comm, (size, size), Action(product))
 
 
 class Action:

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfin_sand.lifetime import lent
 from dolfin_sand.parallel import Array
 from dolfin_sand.solvers.formulation import Formulation
 
@@ -39,7 +40,7 @@ class PythonKrylov(ABC):
     def install(self, ksp: PETSc.KSP) -> None:
         """Become the KSP's method."""
         ksp.setType("python")
-        ksp.setPythonContext(self)
+        ksp.setPythonContext(lent(self))
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
 
     def reset(self, ksp: PETSc.KSP) -> None:
