@@ -5,6 +5,7 @@ import sys
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import dolfinx.fem.petsc
 import dolfinx.jit
 import pytest
 
@@ -38,3 +39,15 @@ def database():
     yield options
     for key in set(options.getAll()) - before:
         options.delValue(key)
+
+
+@pytest.fixture
+def assemblies(monkeypatch):
+    """A list that grows with each matrix that DOLFINx assembles, in either format."""
+    calls = []
+    for module in (dolfinx.fem, dolfinx.fem.petsc):
+        assemble = module.assemble_matrix
+        monkeypatch.setattr(
+            module, "assemble_matrix", lambda *a, f=assemble: calls.append(1) or f(*a)
+        )
+    return calls

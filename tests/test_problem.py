@@ -55,18 +55,14 @@ def test_optimum_solves_the_kkt_matrix():
     assert max(loads[1:]) < 1e-10 * loads[0]
 
 
-def test_multiples_of_the_mass_matrix_are_assembled_once(monkeypatch):
-    calls, assemble = [], dolfinx.fem.petsc.assemble_matrix
-    monkeypatch.setattr(
-        dolfinx.fem.petsc, "assemble_matrix", lambda *args: calls.append(1) or assemble(*args)
-    )
+def test_multiples_of_the_mass_matrix_are_assembled_once(assemblies):
     case = corner(12, 1e-3)
     with case.problem("presb") as problem:
         problem.solve()
-        assert len(calls) == 2
+        assert len(assemblies) == 2
         case.beta.value = 1e-5
         problem.solve()
-        assert len(calls) == 2
+        assert len(assemblies) == 2
 
 
 def test_boundary_values_adjoint_sign_and_ghosts():

@@ -222,16 +222,15 @@ def test_a_terminal_objective_with_a_control_in_time_only():
     assert np.allclose(forces, 6 - 12 * result.control_times, atol=2e-3)
 
 
-def test_matrices_are_stored_once_and_later_solves_compile_nothing(monkeypatch):
-    case, calls, assemble = pulse("heat", 8, 1e-3), [], fem.petsc.assemble_matrix
-    monkeypatch.setattr(fem.petsc, "assemble_matrix", lambda *a: calls.append(1) or assemble(*a))
+def test_matrices_are_stored_once_and_later_solves_compile_nothing(assemblies, monkeypatch):
+    case = pulse("heat", 8, 1e-3)
     with case.problem(30, MIDPOINT) as problem:
         monkeypatch.setattr(dolfinx.jit, "ffcx_jit", None)
         first = problem.solve()
-        assert len(calls) == 2
+        assert len(assemblies) == 2
         assert problem.solve().objective == pytest.approx(first.objective)
         case.beta.value = 1e-5
-        assert problem.solve().objective < 0.1 * first.objective and len(calls) == 2
+        assert problem.solve().objective < 0.1 * first.objective and len(assemblies) == 2
         assert problem.A.getSize()[0] == 3 * 30 * 81
 
 

@@ -17,6 +17,7 @@ from dolfin_sand import linalg
 from dolfin_sand.forms.lagrangian import FormGrid
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.layout import Layout, owned_size
+from dolfin_sand.kkt.sparsity import Sparsity
 from dolfin_sand.parallel import Array, anywhere, total
 
 
@@ -131,24 +132,38 @@ class FormVector:
 
 
 class FormMatrix:
-    """One bilinear form for each pair of Functions of two layouts."""
+    """One bilinear form for each pair of Functions of two layouts.
+
+    Attributes:
+        single: The form, where there is only one pair.
+    """
 
     def __init__(self, forms: FormGrid, rows: Layout, columns: Layout, compiler: Compiler) -> None:
         self.rows, self.columns = rows, columns
         self.watch = DataWatch(rows.comm, (form for row in forms for form in row))
         self.compiled = [[compiler(form) for form in row] for row in forms]
         self.empty = not any(summands for row in self.compiled for summands in row)
-        self._single = len(forms) == len(forms[0]) == 1
+        self.single = forms[0][0] if len(forms) == len(forms[0]) == 1 else None
         self._pattern = None
-        if self._single and len(self.compiled[0][0]) == 1:
-            self._pattern = _pattern(forms[0][0])
+        if self.single is not None and len(self.compiled[0][0]) == 1:
+            self._pattern = _pattern(self.single)
 
-    def assemble(self, others: Iterable[Block] = ()) -> Block:
-        """A new matrix, which borrows the sparsity of one of ``others`` if it can. Collective."""
-        if self._single and not self.empty:
-            alike = (b.stored for b in others if self._pattern and b.pattern == self._pattern)
-            matrix = assemble_matrix(self.compiled[0][0], next(alike, None))
-            return Block(matrix, pattern=self._pattern)
+    def assemble(
+        self, others: Iterable[Block] = (), sparsities: dict[object, Sparsity] | None = None
+    ) -> Block:
+        """A new matrix. Collective.
+
+        It borrows its sparsity from ``others`` or ``sparsities`` if it can, or adds it to those.
+        """
+        summands, pattern = self.compiled[0][0], self._pattern
+        if pattern and Sparsity.suits(summands[0]):
+            sparsities = {} if sparsities is None else sparsities
+            if pattern not in sparsities:
+                sparsities[pattern] = Sparsity(summands[0])
+            return Block(sparsities[pattern].assemble(summands[0]), pattern=pattern)
+        if self.single is not None and not self.empty:
+            alike = (block.stored for block in others if pattern and block.pattern == pattern)
+            return Block(assemble_matrix(summands, next(alike, None)), pattern=pattern)
         parts = [[assemble_matrix(summands) for summands in row] for row in self.compiled]
         return Block(linalg.stack(self.rows.comm, parts, self.rows.sizes, self.columns.sizes))
 

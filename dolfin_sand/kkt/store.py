@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 from dolfinx import fem
@@ -10,6 +11,8 @@ from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.assembly import FormMatrix
 from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.constant_mass import mass_ratio
+from dolfin_sand.kkt.sparsity import Sparsity
 from dolfin_sand.parallel import Array, dot, everywhere, random_vector
 
 # Rounding in an assembled row, relative to its diagonal, stays well below this.
@@ -30,20 +33,31 @@ class BlockStore:
     def __init__(self, forms: dict[str, FormMatrix], varying: Sequence[fem.Function]) -> None:
         self._forms = forms
         self._varying = {name for name, form in forms.items() if form.watch.sees(varying)}
+        self._sparsities: dict[object, Sparsity] = {}
         self.blocks: dict[str, Block] = {}
 
     def refresh(self) -> None:
         """Renew the blocks whose data changed. Collective."""
+        first = not self.blocks
         for name, form in self._forms.items():
             if form.watch.changed():
                 try:
-                    self.blocks[name] = self._as_multiple(name) or self._assemble(name)
+                    self._renew(name)
                 except BaseException:
                     form.watch.forget()
                     raise
+        if first and not self._varying:
+            # Each holds a matrix's worth of memory, and most such blocks never change.
+            self._sparsities.clear()
+
+    def _renew(self, name: str) -> None:
+        block = self._by_spelling(name) or self._by_action(name) or self._assemble(name)
+        current = self.blocks.get(name)
+        if not (current and current.stored is block.stored and current.factor == block.factor):
+            self.blocks[name] = block
 
     def _assemble(self, name: str) -> Block:
-        block = self._forms[name].assemble(self.blocks.values())
+        block = self._forms[name].assemble(self.blocks.values(), self._sparsities)
         block.stored.setName(name)
         if not np.isfinite(block.stored.norm()):
             raise ProblemError(
@@ -53,7 +67,18 @@ class BlockStore:
             )
         return block
 
-    def _as_multiple(self, name: str) -> Block | None:
+    def _by_spelling(self, name: str) -> Block | None:
+        """The block as a multiple of one that was refreshed before it, if the forms say so."""
+        own = self._forms[name].single
+        if own is None or name == "A0":
+            return None
+        for other in takewhile(lambda other: other != name, self._forms):
+            theirs = self._forms[other].single
+            if other != "A0" and theirs is not None and (ratio := mass_ratio(own, theirs)):
+                return self.blocks[other].scaled(factor=ratio)
+        return None
+
+    def _by_action(self, name: str) -> Block | None:
         """The block as a multiple of a stored matrix, if its action on a random vector says so.
 
         Unlike a comparison of forms, this does not depend on how the user spelt them.
@@ -78,9 +103,7 @@ class BlockStore:
         action = form @ x
         for block in candidates:
             if factor := _factor(block, x, action):
-                current = self.blocks.get(name)
-                same = current and current.stored is block.stored and current.factor == factor
-                return current if same else replace(block, factor=factor)
+                return replace(block, factor=factor)
         return None
 
 
