@@ -82,8 +82,10 @@ def unbounded(case, name, **keywords):
     return library(case, name, **keywords)
 
 
-def profiled(case, name, **keywords):
-    seconds = split_time(lambda: library(case, name, **keywords))
+def profiled(case, name, steps=None, **_):
+    # Like the clock, the profile ends before the problem is freed.
+    alive = []
+    seconds = split_time(lambda: alive.append(create(case, name, steps, {})) or alive[0].solve())
     own = sum(value for (foreign, _), value in seconds.items() if not foreign)
     largest = [
         f"{t:.2f} {'' if foreign else 'PYTHON '}{where}"

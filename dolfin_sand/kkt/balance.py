@@ -32,6 +32,13 @@ class Balance:
     unit: Array
     constraints: tuple[bool, ...]
 
+    @property
+    def factor(self) -> Array:
+        """sign · weight, which turns A into Ã; it may be read-only."""
+        if len(self.constraints) == 1:
+            return np.broadcast_to(self.sign[:1] * self.weight[:1], self.sign.shape)
+        return self.sign * self.weight
+
 
 def balance(comm: MPI.Comm, space: Space, free: Mask, A: Block, w: Array, n: Array) -> Balance:
     """Find the scales from A and the diagonals of W and N. Collective."""

@@ -26,8 +26,16 @@ def common_kernel(comm: MPI.Comm, blocks: Sequence[Block], space: Space, free: M
         modes = np.zeros((len(local), space.size))
         modes[:, field.indices] = local
         envelope = np.abs(modes).sum(axis=0)
+        products = [np.array([block @ mode for mode in modes]) for block in blocks]
+        limit = _CANCELLED * space.global_size**0.5
+        # Where even the largest row that is possible would not do, no probe is needed.
+        squares = np.linalg.eigvalsh(comm.allreduce(products[0] @ products[0].T))
+        if squares[0] > 1e-10 * squares[-1] and (
+            squares[0] ** 0.5 > limit * largest(comm, envelope) * blocks[0].bound()
+        ):
+            continue
         images = []
-        for block in blocks:
+        for block, product in zip(blocks, products, strict=True):
             probes = [block @ (envelope * random_vector(comm, space.size, k)) for k in range(3)]
             typical = np.abs(probes).max(axis=0)
             # Some rows hold nothing but rounding, so compare each with its field's largest too.
@@ -35,11 +43,10 @@ def common_kernel(comm: MPI.Comm, blocks: Sequence[Block], space: Space, free: M
             for rows in [f.indices for f in space.fields] if square else [np.arange(len(typical))]:
                 typical[rows] = np.maximum(typical[rows], 1e-2 * largest(comm, typical[rows]))
             typical[typical == 0] = np.inf
-            images.append(np.array([block @ mode for mode in modes]) / typical)
+            images.append(product / typical)
         image = np.hstack(images)
         _, combinations = np.linalg.eigh(comm.allreduce(image @ image.T))
         # The Gram matrix resolves only half of the digits, so each candidate is measured anew.
-        limit = _CANCELLED * space.global_size**0.5
         kernel += [c @ modes for c in combinations.T if norm(comm, c @ image) <= limit]
     return np.array(kernel).reshape(len(kernel), space.size)
 

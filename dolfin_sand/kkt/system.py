@@ -321,12 +321,12 @@ class KKTSystem:
         alike = shift is not None and A.pattern is not None and A.pattern == shift.pattern
         if shift and alike and len(self.state.fields) == 1 and shift.left is shift.right is A.left:
             # The usual case needs no second copy.
-            matrix = A.stored.copy()
+            matrix = linalg.copy(A.stored)
             matrix.scale(A.factor * largest(self.comm, scales.sign[:1] * scales.weight[:1]))
             matrix.axpy(shift.factor, shift.stored, PETSc.Mat.Structure.SAME_NZ)
             linalg.scale(matrix, *[scales.unit * self.free_state] * 2)
         else:
-            matrix = A.scaled(scales.unit * scales.sign * scales.weight, scales.unit).assemble()
+            matrix = A.scaled(scales.unit * scales.factor, scales.unit).assemble()
             if shift is not None:
                 linalg.add(matrix, shift.scaled(scales.unit, scales.unit).assemble(), alike=alike)
         if shift is not None and len(kernel):

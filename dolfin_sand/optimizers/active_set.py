@@ -51,13 +51,14 @@ class ActiveSet:
         persistent: bool = True,
     ) -> Progress:
         """As `KKTSolver.solve`. A ``persistent`` call on a convex program always settles."""
-        system, box = program.system, program.box
+        system = program.system
         if not program.constraints:
             return self._solver.solve(
                 system, program.rhs, guess, objective, forcing=forcing, persistent=persistent
             )
         self._limit = len(self.history) + self._options.integer("active_set_max_it")
         self._monitor = self._options.flag("active_set_monitor")
+        box = program.box
         control = np.clip(guess.control, box.lower, box.upper)
         held = at_corners(box, control) & (control == guess.control)
         # A guess that only happens to lie on the bounds says nothing of the active set.

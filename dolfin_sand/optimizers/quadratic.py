@@ -28,8 +28,10 @@ class Program:
     @cached_property
     def box(self) -> Box:
         """The control's box, which may be boundless."""
+        if self.constraints.control is not None:
+            return self.constraints.control
         ones = np.ones(self.system.control.size)
-        return self.constraints.control or Box(-np.inf * ones, np.inf * ones, 0 * ones, ones)
+        return Box(-np.inf * ones, np.inf * ones, 0 * ones, ones)
 
     @property
     def state(self) -> StateBounds | None:

@@ -36,7 +36,7 @@ class BirosGhattas(ShellMethod):
     def __init__(self, system: KKTSystem, options: Options) -> None:
         super().__init__(system, options)
         self.formulation = FullSpace(system)
-        self._d = system.balance.sign * system.balance.weight
+        self._d = system.balance.factor
         self._elliptic = EllipticSolver(system, None, options, cycles=2, tolerance=1e-4)
         self._hessian = RegularizationSolver(system, options)
         smooths = system.mass_observation and system.mass_regularization

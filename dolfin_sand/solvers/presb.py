@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+
 from dolfin_sand.kkt.flow import Flow
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
@@ -36,7 +38,7 @@ class PRESB(PairMethod):
         split = ObservationSplit(system, observed) if anywhere(system.comm, observed) else None
         super().__init__(system, options, split)
         self._G = matching_shift(system)
-        self._d = system.balance.sign * system.balance.weight
+        self._d = system.balance.factor
         self._alpha = options.number("presb_alpha")
         self._multiplier = None
         if split is not None:
@@ -61,13 +63,16 @@ class PRESB(PairMethod):
         return self._multiplier.level(state, defect + load), control, misfit, adjoint
 
     def solve_pair(self, f: Array, g: Array) -> tuple[Array, Array]:
-        q = self._elliptic.solve(self._alpha * f + self._d * g)
-        z = self._elliptic.solve(f - self._G @ q, transpose=True)
-        state = q + self._alpha * z
+        load = self._d * g
+        load += f if self._alpha == 1 else self._alpha * f
+        state = self._elliptic.solve(load)
+        z = self._elliptic.solve(np.subtract(f, self._G @ state, out=load), transpose=True)
+        state += z if self._alpha == 1 else self._alpha * z
         if self._multiplier is not None:
             # P's extra term is then balanced by the adjoint's multiplier instead of the state's.
             state[self._multiplier.entries] -= 2 * self._alpha * z[self._multiplier.entries]
-        return state, self._d * z
+        z *= self._d
+        return state, z
 
     def strengthen(self) -> bool:
         return self._elliptic.strengthen()
@@ -81,4 +86,9 @@ class PRESB(PairMethod):
         system = self.system
         exact = system.N is not None and system.N.stored is system.W.stored and system.guide is None
         large = system.state.global_size > 200_000 and system.flow != Flow.DOMINANT
-        return {"ksp_gmres_restart": 4} if exact and large else {}
+        if not (exact and large):
+            return {}
+        if self.options.given_under("ksp_type", "ksp_gmres_", "ksp_fgmres_", "ksp_pc_side"):
+            return {"ksp_gmres_restart": 4}
+        # GCR takes the steps of FGMRES with half as many vectors.
+        return {"ksp_type": "gcr", "ksp_gcr_restart": 3}

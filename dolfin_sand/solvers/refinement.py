@@ -154,6 +154,7 @@ class Refinement:
             correction = self._applied(ksp.solve, self._r)
         finally:
             ksp.setConvergenceTest(None)
+            test.release()
         reason, previous, before = ksp.getConvergedReason(), self._v, self._r_norm
         finite = everywhere(self._comm, np.isfinite(correction))
         if finite:

@@ -39,7 +39,7 @@ class SchurApproximation(ABC):
 
     def __init__(self, system: KKTSystem, W: Block, options: Options) -> None:
         self._system, self._W = system, W
-        self._d = system.balance.sign * system.balance.weight
+        self._d = system.balance.factor
 
     @property
     def description(self) -> str:

@@ -82,7 +82,7 @@ class _Preconditioner:
     def __init__(self, system: KKTSystem, elliptic: EllipticSolver, transpose: bool) -> None:
         scales = system.balance
         self._elliptic, self._transpose = elliptic, transpose
-        sides = scales.sign * scales.weight / scales.adjoint, 1 / scales.state
+        sides = scales.factor / scales.adjoint, 1 / scales.state
         self._before, self._after = (
             side * system.free_state for side in sides[:: -1 if transpose else 1]
         )

@@ -119,6 +119,10 @@ class StoppingTest:
             return _Reason.DIVERGED_MAX_IT
         return _Reason.ITERATING
 
+    def release(self) -> None:
+        """Free the iterates that only the run itself needed."""
+        self._anchor, self._start = None, np.zeros(0)
+
     def _is_close(self, ksp: PETSc.KSP, iteration: int, reduction: float, forcing: float) -> bool:
         """Extrapolate the distance from an iterate whose residual was a few times larger."""
         if reduction * self._progress > 1e-4 and reduction > min(30 * forcing, 0.5):

@@ -36,7 +36,7 @@ class ComplexFactor:
         self._system, self._options = system, options
         scales = system.balance
         self._unit = scales.unit * system.free_state
-        self._weights = {"W": np.ones_like(scales.weight), "A": scales.sign * scales.weight}
+        self._weights = {"W": np.ones_like(scales.weight), "A": scales.factor}
         blocks = {
             name: block.scaled(self._unit * self._weights[name], self._unit)
             for name, block in (("W", system.W), ("A", system.A))

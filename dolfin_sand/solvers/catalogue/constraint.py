@@ -32,7 +32,7 @@ class Constraint(ControlSolved):
         self._projected = options.given("ksp_type") and options.string("ksp_type") == "cg"
         # Projected CG stays on the constraint only as well as B is inverted.
         super().__init__(system, options, inverses.ACCURATE if self._projected else 1e-6)
-        self._d = system.balance.sign * system.balance.weight
+        self._d = system.balance.factor
         self._elliptic = EllipticSolver(system, None, options, cycles=2, linear=True)
         prefixes = ("elliptic_", inverses.CONTROL, inverses.SCHUR)
         if self._projected and (varying := varying_solver(options, *prefixes)):

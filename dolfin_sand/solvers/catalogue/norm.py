@@ -39,7 +39,7 @@ class Norm(PairMethod):
 
     def solve_pair(self, f: Array, g: Array) -> tuple[Array, Array]:
         # The signs cancel on a single field; on several, they keep the two blocks transposes.
-        d, solve = self.system.balance.sign * self.system.balance.weight, self._elliptic.solve
+        d, solve = self.system.balance.factor, self._elliptic.solve
         return solve(f), d * solve(d * g, transpose=True)
 
     def strengthen(self) -> bool:

@@ -68,7 +68,7 @@ class Blocks:
         if not (np.isfinite(shift) and shift >= 0 and cycles >= 1):
             raise ProblemError(f"A_solver needs shift ≥ 0 and cycles ≥ 1, got {shift}, {cycles}.")
         system, scales = self._system, self._system.balance
-        d, root = scales.sign * scales.weight, np.sqrt(scales.weight)
+        d, root = scales.factor, np.sqrt(scales.weight)
         term = system.W.scaled(root, root, shift) if shift else None
         # The tolerance also keeps it from borrowing the hierarchy of a nearby shift.
         solver = EllipticSolver(
