@@ -54,7 +54,7 @@ def test_dictionary_does_not_leak(database):
     case = corner(16, 1e-4)
     assert "sor" in case.solve("presb", elliptic_pc_type="sor").method
     assert database.getAll() == before
-    assert "gamg" in case.solve("presb").method
+    assert "lattice mg" in case.solve("presb").method
 
 
 def test_prefix(database):

@@ -38,7 +38,7 @@ def test_cantilever():
 
 def test_cantilever_on_a_finer_mesh():
     result = cantilever(10, 1e-10).solve("iterative")
-    assert result.linear_iterations <= 12 and result.method.endswith("gamg)")
+    assert result.linear_iterations <= 12 and result.method.endswith("lattice mg)")
 
 
 def plate_on_rollers(n):

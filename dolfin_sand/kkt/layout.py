@@ -134,6 +134,7 @@ def _field(space: fem.FunctionSpace, indices: Indices) -> Field:
         nodal=bool(element.is_real or space.element.interpolation_ident),
         is_global=element.is_real,
         points=partial(_points, space),
+        spacing=partial(_spacing, space.mesh),
         linear=partial(_linear, space) if richer and not element.is_symmetric else None,
     )
 
@@ -151,13 +152,27 @@ def _points(space: fem.FunctionSpace) -> Array:
     return space.tabulate_dof_coordinates()[:owned, : space.mesh.geometry.dim]
 
 
+def _sampled_cells(domain: mesh.Mesh) -> Array:
+    """The vertices' coordinates in some of this rank's cells."""
+    cells, corners = domain.geometry.dofmaps[0], domain.ufl_cell().num_vertices
+    return np.asarray(domain.geometry.x[cells[:: max(1, len(cells) // 2000), :corners]])
+
+
+def _spacing(domain: mesh.Mesh) -> Array | None:
+    dimension, comm = domain.topology.dim, domain.comm
+    if dimension != domain.geometry.dim:
+        return None
+    extents = np.ptp(_sampled_cells(domain)[:, :, :dimension], axis=1)
+    count = total(comm, len(extents))
+    mean = np.array([total(comm, along) for along in extents.T]) / count
+    return None if total(comm, (3 * extents < mean).any(axis=1)) > 0.02 * count else mean
+
+
 def _stretch(domain: mesh.Mesh) -> float:
     if domain.topology.dim < 2:
         return 1.0
-    cells = domain.geometry.dofmaps[0]
-    corners = domain.ufl_cell().num_vertices
-    points = domain.geometry.x[cells[:: max(1, len(cells) // 2000), :corners]]
-    first, second = np.triu_indices(corners, 1)
+    points = _sampled_cells(domain)
+    first, second = np.triu_indices(points.shape[1], 1)
     distances = np.linalg.norm(points[:, first] - points[:, second], axis=2)
     ratios = distances.max(axis=1) / distances.min(axis=1)
     return largest(domain.comm, np.quantile(ratios, 0.95) if len(ratios) else 1.0)

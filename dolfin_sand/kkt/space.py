@@ -24,6 +24,8 @@ class Field:
         nodal: Whether dofs are point values, so that a vector of ones is a constant.
         is_global: Whether it lives in a real space, and so couples to the whole mesh.
         points: Returns the coordinates of the owned nodes, one column for each dimension.
+        spacing: Returns the mean extent of a cell along each axis; None on a manifold, or
+            where many cells are much smaller.
         linear: For a richer Lagrange element, returns the embedding of the continuous linear
             one, and that field.
     """
@@ -34,6 +36,7 @@ class Field:
     nodal: bool
     is_global: bool
     points: Callable[[], Array]
+    spacing: Callable[[], Array | None]
     linear: "Callable[[], tuple[PETSc.Mat, Field]] | None"
 
     @cached_property

@@ -18,8 +18,9 @@ from dolfin_sand.solvers.method import PairMethod, Viewable
 from dolfin_sand.solvers.multigrid import (
     ONE_ILU_SWEEP,
     ONE_SWEEP,
+    Hierarchy,
+    coarse_spaces,
     galerkin_multigrid,
-    interpolations,
 )
 
 _PREFIX = "coupled_"
@@ -42,7 +43,7 @@ def obstacle(system: KKTSystem) -> str | None:
 class CoupledMultigrid(PairMethod):
     """One cycle on [Ã −d²N; W Ãᵀ], with the state and the adjoint of each dof side by side.
 
-    The coarse spaces are those that GAMG finds for A. The coarse operators are Galerkin products,
+    The coarse spaces are those that suit A alone. The coarse operators are Galerkin products,
     so they know where the control acts and where the state is observed, and none of W, N and A
     has to be regular on its own.
     """
@@ -54,11 +55,11 @@ class CoupledMultigrid(PairMethod):
         if condition := obstacle(system):
             raise ProblemError(f"{self.name} needs {condition}. Use biros_ghattas or auto.")
         super().__init__(system, options)
-        self._d = system.balance.sign * system.balance.weight
+        self._d = system.balance.factor
         # On an active set, a stall means that the smoother fails; else the problem is just hard.
         self.patience = 60 if system.origin is None else 12
-        levels = self._interpolations()
-        self._matrix, self._levels, self._schwarz = self._coupled_matrix(), levels, False
+        self._hierarchy = self._coarse_spaces()
+        self._matrix, self._schwarz = self._coupled_matrix(), False
         has_edge = anywhere(system.comm, ~system.free_control)
         if not (has_edge and (self.name, "schwarz") in system.memory and self.strengthen()):
             self._cycle = self._build({**ONE_ILU_SWEEP, "mg_levels_ksp_max_it": 2})
@@ -73,7 +74,7 @@ class CoupledMultigrid(PairMethod):
         At the edge of a control region N is singular. For a tiny regularisation, what ILU drops
         there outweighs A.
         """
-        if self._schwarz or not self._levels or self.options.given_under(_PREFIX):
+        if self._schwarz or not self._hierarchy.levels or self.options.given_under(_PREFIX):
             return False
         self._schwarz = self.system.memory[self.name, "schwarz"] = True
         defaults = {**ONE_SWEEP, "mg_levels_pc_type": "asm", "mg_levels_sub_pc_type": "lu"}
@@ -82,7 +83,7 @@ class CoupledMultigrid(PairMethod):
         }
         defaults |= {"mg_levels_pc_asm_overlap": 2, "pc_mg_cycle_type": "v"}
         block = 4000 if self.system.state.dimension > 2 else 40_000
-        for level, interpolation in enumerate(reversed(self._levels), start=1):
+        for level, interpolation in enumerate(reversed(self._hierarchy.levels), start=1):
             rows = int(smallest(self.system.comm, interpolation.getLocalSize()[0]))
             defaults[f"mg_levels_{level}_pc_asm_local_blocks"] = 1 + rows // block
         self._cycle = self._build(defaults)
@@ -99,20 +100,20 @@ class CoupledMultigrid(PairMethod):
     def _build(self, smoother: dict[str, Any]) -> InnerSolver:
         self.options.clear_defaults(_PREFIX)
         defaults = {**smoother, "ksp_type": "preonly"}
-        return galerkin_multigrid(self._matrix, self._levels, self.options, _PREFIX, defaults)
+        return galerkin_multigrid(self._matrix, self._hierarchy, self.options, _PREFIX, defaults)
 
-    def _interpolations(self) -> list[PETSc.Mat]:
+    def _coarse_spaces(self) -> Hierarchy:
         """They depend on A alone, so all steps of an active-set loop share them."""
         system, space = self.system, self.system.state
-        earlier, levels = system.memory.get(self.name, (None, []))
+        earlier, hierarchy = system.memory.get(self.name, (None, None))
         if earlier is not system.A.stored:
             operator, free = system.shifted_operator(None)[0], system.free_state
-            levels = interpolations(
+            levels, cycle = coarse_spaces(
                 operator, space, space.fields[0], free, system.flow, self.options, _PREFIX
             )
-            levels = [_pair([[level, None], [None, level]]) for level in levels]
-            system.memory[self.name] = system.A.stored, levels
-        return list(levels)
+            hierarchy = Hierarchy([_pair([[P, None], [None, P]]) for P in levels], cycle)
+            system.memory[self.name] = system.A.stored, hierarchy
+        return Hierarchy(*hierarchy)
 
     def _coupled_matrix(self) -> PETSc.Mat:
         system = self.system.guiding

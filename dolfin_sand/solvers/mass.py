@@ -81,7 +81,8 @@ class RegularizationSolver:
         self._scale = np.exp(space.spread(units)) * free
         matrix = scaled_matrix(system.R, self._scale, options, prefix, explicit=True)
         kernel = common_kernel(system.comm, [system.R], space, free)
-        linalg.add_diagonal(matrix, pins(system.comm, kernel) * linalg.diagonal_of(matrix))
+        # A full pin would leave the constants too stiff for a V-cycle on fine meshes.
+        linalg.add_diagonal(matrix, 0.3 * pins(system.comm, kernel) * linalg.diagonal_of(matrix))
         context = FieldSweep(
             matrix, space, space.fields, free, options, prefix + "field_", Flow.NONE
         )

@@ -1,9 +1,11 @@
-"""Algebraic multigrid, tuned for the operators inside the preconditioners."""
+"""Multigrid for the operators inside the preconditioners: on lattices, or else by GAMG."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
+
+import numpy as np
 
 from dolfin_sand import linalg
 from dolfin_sand.kkt.block import Block
@@ -11,9 +13,10 @@ from dolfin_sand.kkt.flow import Flow
 from dolfin_sand.kkt.nullspaces import orthonormalize
 from dolfin_sand.kkt.space import Field, Space
 from dolfin_sand.options import Options
-from dolfin_sand.parallel import Mask
+from dolfin_sand.parallel import Mask, anywhere, norm, random_vector
 from dolfin_sand.solvers.factorization import factorization_defaults, lu_defaults
 from dolfin_sand.solvers.inner import InnerSolver
+from dolfin_sand.solvers.lattice import lattice_interpolations
 
 ONE_SWEEP = {
     "mg_levels_ksp_type": "richardson",
@@ -26,13 +29,23 @@ ONE_ILU_SWEEP = {
     "mg_levels_sub_pc_type": "ilu",
     "mg_levels_sub_pc_factor_shift_type": "nonzero",
 }
+_ONCE = {"ksp_type": "preonly"}
+# The user's options that speak of GAMG, or of the solvers that it sets up.
+_FOR_GAMG = ("pc_type", "pc_gamg_", "pc_mg_levels", "pc_mg_galerkin", "mg_coarse_", "mat_")
+
+
+class Hierarchy(NamedTuple):
+    """Interpolations from fine to coarse, and the type of cycle that they need."""
+
+    levels: Sequence[PETSc.Mat]
+    cycle: str
 
 
 def multigrid_defaults(space: Space, flow: Flow, block_size: int = 1) -> dict[str, Any]:
-    """Options for one cycle on one field."""
+    """Options for one cycle of GAMG on one field."""
     defaults = {
         **factorization_defaults(),
-        **(ONE_SWEEP if flow == Flow.NONE else ONE_ILU_SWEEP),
+        **_smoother(flow),
         "pc_type": "gamg",
         # Aggregation needs the W-cycle for counts that are flat in h, and coarsens fast enough.
         "pc_mg_cycle_type": "w",
@@ -77,23 +90,24 @@ def multigrid(
 ) -> InnerSolver:
     """A solver for one field's matrix, set up, with ``iteration`` as its KSP options. Collective.
 
-    GAMG coarsens higher-order and discontinuous elements badly, so those are first reduced to
-    continuous linear ones.
+    Higher-order and discontinuous elements are first reduced to continuous linear ones.
     """
     attach_modes(matrix, field)
-    defaults = multigrid_defaults(space, flow, field.block_size)
     if field.is_global:
-        defaults = {"pc_type": "jacobi"}
-    elif field.linear is not None and not options.given(prefix + "pc_type"):
-        levels = interpolations(matrix, space, field, free, flow, options, prefix)
-        smoother = ONE_SWEEP if flow == Flow.NONE else ONE_ILU_SWEEP
-        return galerkin_multigrid(matrix, levels, options, prefix, {**smoother, **iteration})
-    solver = InnerSolver(matrix, options, prefix, {**defaults, **iteration})
-    solver.ksp.setUp()
-    return solver
+        return _set_up(matrix, options, prefix, {"pc_type": "jacobi", **iteration})
+    if not options.given(prefix + "pc_type"):
+        if field.linear is not None:
+            hierarchy = coarse_spaces(matrix, space, field, free, flow, options, prefix)
+            return galerkin_multigrid(
+                matrix, hierarchy, options, prefix, {**_smoother(flow), **iteration}
+            )
+        if solver := _on_lattices(matrix, field, free, flow, options, prefix, iteration):
+            return solver
+    defaults = multigrid_defaults(space, flow, field.block_size)
+    return _set_up(matrix, options, prefix, {**defaults, **iteration})
 
 
-def interpolations(
+def coarse_spaces(
     matrix: PETSc.Mat,
     space: Space,
     field: Field,
@@ -101,39 +115,45 @@ def interpolations(
     flow: Flow,
     options: Options,
     prefix: str,
-) -> list[PETSc.Mat]:
-    """The interpolations of a hierarchy for one field's matrix, from fine to coarse. Collective."""
-    levels = []
+) -> Hierarchy:
+    """A hierarchy for one field's matrix. Collective."""
+    levels, prefix = [], prefix + "coarsening_"
     if field.linear is not None:
         embedding, field = field.linear()
         embedding = linalg.map_entries(embedding, lambda values: values * (abs(values) > 1e-12))
-        on_boundary = Block(embedding).T.squared() @ (~free).astype(float) > 0
-        linalg.scale(embedding, right=1.0 - on_boundary)
+        free = Block(embedding).T.squared() @ (~free).astype(float) == 0
+        linalg.scale(embedding, right=free.astype(float))
         levels.append(linalg.without_zeros(embedding))
         matrix = _galerkin_product(matrix, levels[0])
         matrix = linalg.submatrix(matrix, field.indices, field.indices, field.block_size)
-    attach_modes(matrix, field)
-    defaults = {**multigrid_defaults(space, flow, field.block_size), "ksp_type": "preonly"}
-    solver = InnerSolver(matrix, options, prefix + "coarsening_", defaults)
-    solver.ksp.setUp()
+    solver, cycle = None, "v"
+    if not options.given_under(prefix):
+        solver = _on_lattices(matrix, field, free, flow, options, prefix, _ONCE)
+    if solver is None:
+        attach_modes(matrix, field)
+        defaults = multigrid_defaults(space, flow, field.block_size)
+        solver, cycle = _set_up(matrix, options, prefix, {**defaults, **_ONCE}), "w"
     pc = solver.ksp.getPC()
-    return levels + [pc.getMGInterpolation(i) for i in range(pc.getMGLevels() - 1, 0, -1)]
+    levels += [pc.getMGInterpolation(i) for i in range(pc.getMGLevels() - 1, 0, -1)]
+    options.clear_defaults(prefix)
+    return Hierarchy(levels, cycle)
 
 
 def galerkin_multigrid(
     matrix: PETSc.Mat,
-    levels: Sequence[PETSc.Mat],
+    hierarchy: Hierarchy,
     options: Options,
     prefix: str,
     defaults: Mapping[str, Any],
 ) -> InnerSolver:
-    """A W-cycle of PCMG with these interpolations, from fine to coarse; set up. Collective."""
+    """A cycle of PCMG with these coarse spaces; set up. Collective."""
+    levels = hierarchy.levels
     factors = lu_defaults(matrix.comm.size, (levels[-1] if levels else matrix).getSize()[1])
     cycle = {
         **{f"mg_coarse_{key}": value for key, value in factors.items()},
         "pc_type": "mg",
         "pc_mg_levels": len(levels) + 1,
-        "pc_mg_cycle_type": "w",
+        "pc_mg_cycle_type": hierarchy.cycle,
     }
     solver = InnerSolver(
         matrix, options, prefix, {**factors, **(cycle if levels else {}), **defaults}
@@ -150,9 +170,73 @@ def galerkin_multigrid(
     return solver
 
 
+def _on_lattices(
+    matrix: PETSc.Mat,
+    field: Field,
+    free: Mask,
+    flow: Flow,
+    options: Options,
+    prefix: str,
+    iteration: Mapping[str, Any],
+) -> InnerSolver | None:
+    """Multigrid on lattices, if a trial shows that it works.
+
+    It sets up several times faster than GAMG, but sees neither coefficients nor slits.
+    """
+    if flow == Flow.DOMINANT or options.given_under(*(prefix + key for key in _FOR_GAMG)):
+        return None
+    levels = lattice_interpolations(matrix.comm.tompi4py(), field, free)
+    if not levels:
+        return None
+    defaults = {**_smoother(flow), **iteration}
+    solver = galerkin_multigrid(matrix, Hierarchy(levels, "v"), options, prefix, defaults)
+    # These are about the rates at which GAMG becomes the faster.
+    if _contraction(solver, free) <= (0.3 if field.block_size == 1 else 0.55):
+        solver.name = "lattice mg"
+        return solver
+    options.clear_defaults(prefix)
+    return None
+
+
+def _contraction(solver: InnerSolver, free: Mask) -> float:
+    """The share of an error, part rough and part smooth, that the third cycle leaves."""
+    pc = solver.ksp.getPC()
+    matrix, comm = pc.getOperators()[0], pc.comm.tompi4py()
+    error, residual = matrix.createVecs()
+    correction = error.duplicate()
+    error.array[:] = free * (random_vector(comm, len(free)) + np.linspace(0, 2, len(free)))
+    first = before = after = norm(comm, error.array_r)
+    for _ in range(3):
+        matrix.mult(error, residual)
+        pc.apply(residual, correction)
+        error.axpy(-1.0, correction)
+        before, after = after, norm(comm, error.array_r)
+    for vector in (error, residual, correction):
+        vector.destroy()
+    # What an exact solver leaves is rounding, which does not shrink.
+    return after / max(before, 1e-6 * first)
+
+
+def _smoother(flow: Flow) -> Mapping[str, Any]:
+    return ONE_SWEEP if flow == Flow.NONE else ONE_ILU_SWEEP
+
+
+def _set_up(
+    matrix: PETSc.Mat, options: Options, prefix: str, defaults: Mapping[str, Any]
+) -> InnerSolver:
+    solver = InnerSolver(matrix, options, prefix, defaults)
+    solver.ksp.setUp()
+    return solver
+
+
 def _galerkin_product(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
-    """Pᵀ A P, with ones in the rows that belong to empty columns of P."""
+    """Pᵀ A P, kept regular where columns of P are empty or depend on each other."""
     product = matrix.ptap(interpolation)
-    empty = Block(interpolation).T.row_squares() == 0
-    linalg.add_diagonal(product, empty.astype(float))
+    diagonal = linalg.diagonal_of(product)
+    empty = diagonal == 0
+    if anywhere(product.comm.tompi4py(), empty):
+        empty = Block(interpolation).T.row_squares() == 0
+        linalg.add_diagonal(product, empty + 1e-10 * diagonal)
+    else:
+        linalg.add_diagonal(product, 1e-10 * diagonal, present=True)
     return product

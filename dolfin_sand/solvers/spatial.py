@@ -31,7 +31,7 @@ class _Strength(IntEnum):
 
 def shifted_action(system: KKTSystem, shift: Block | None) -> Callable[[Array], Array]:
     """The product with Ã + shift."""
-    A = system.A.scaled(system.balance.sign * system.balance.weight)
+    A = system.A.scaled(system.balance.factor)
     return lambda x: A @ x if shift is None else A @ x + shift @ x
 
 
@@ -93,7 +93,7 @@ class SpatialSolver:
         """What a solve consists of."""
         ksp = self._solver.ksp
         kind, pc = ksp.getType(), ksp.getPC().getType()
-        pc = {"python": "block multigrid", "redundant": "lu"}.get(pc, pc)
+        pc = self._solver.name or {"python": "block multigrid", "redundant": "lu"}.get(pc, pc)
         if kind in ("richardson", "chebyshev"):
             return f"{ksp.getTolerances()[3]} × {pc}"
         return pc if kind == "preonly" else f"{kind} + {pc}"
