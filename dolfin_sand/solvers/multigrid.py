@@ -30,6 +30,8 @@ ONE_ILU_SWEEP = {
     "mg_levels_sub_pc_factor_shift_type": "nonzero",
 }
 _ONCE = {"ksp_type": "preonly"}
+# A call of MUMPS costs as much as a whole cycle on a small mesh. The trial shows if pivots matter.
+_UNPIVOTED = {"pc_factor_mat_solver_type": "petsc", "pc_factor_shift_type": "nonzero"}
 # The user's options that speak of GAMG, or of the solvers that it sets up.
 _FOR_GAMG = ("pc_type", "pc_gamg_", "pc_mg_levels", "pc_mg_galerkin", "mg_coarse_", "mat_")
 
@@ -145,10 +147,12 @@ def galerkin_multigrid(
     options: Options,
     prefix: str,
     defaults: Mapping[str, Any],
+    **coarsest: Any,
 ) -> InnerSolver:
-    """A cycle of PCMG with these coarse spaces; set up. Collective."""
+    """A cycle of PCMG with these coarse spaces, and options for its LU; set up. Collective."""
     levels = hierarchy.levels
-    factors = lu_defaults(matrix.comm.size, (levels[-1] if levels else matrix).getSize()[1])
+    rows = (levels[-1] if levels else matrix).getSize()[1]
+    factors = lu_defaults(matrix.comm.size, rows, **coarsest)
     cycle = {
         **{f"mg_coarse_{key}": value for key, value in factors.items()},
         "pc_type": "mg",
@@ -188,8 +192,8 @@ def _on_lattices(
     levels = lattice_interpolations(matrix.comm.tompi4py(), field, free)
     if not levels:
         return None
-    defaults = {**_smoother(flow), **iteration}
-    solver = galerkin_multigrid(matrix, Hierarchy(levels, "v"), options, prefix, defaults)
+    defaults, hierarchy = {**_smoother(flow), **iteration}, Hierarchy(levels, "v")
+    solver = galerkin_multigrid(matrix, hierarchy, options, prefix, defaults, **_UNPIVOTED)
     # These are about the rates at which GAMG becomes the faster.
     if _contraction(solver, free) <= (0.3 if field.block_size == 1 else 0.55):
         solver.name = "lattice mg"
