@@ -74,6 +74,15 @@ def test_stokes_reference(mixed, preconditioner):
     assert isinstance(result.adjoint, fem.Function if mixed else list)
 
 
+@parallel(2)
+@pytest.mark.parametrize("flow, pressure_weight", [("cavity", 1.0), ("open", 0.0)])
+def test_auto_factorises_a_planar_saddle_point_unless_told_otherwise(flow, pressure_weight):
+    case = stokes(16, 1e-5, flow, pressure_weight=pressure_weight)
+    assert assert_matches_direct(case, "auto").method.endswith("presb (lu)")
+    for options in ({"factor_memory": 1e-6}, {"elliptic_ksp_rtol": 1e-3}):
+        assert case.solve(**options).method.endswith("block multigrid)")
+
+
 @pytest.mark.parametrize("flow", ["cavity", "open"])
 @pytest.mark.parametrize("pressure_weight", [0.0, 1.0])
 def test_stokes_counts_are_flat(flow, pressure_weight):

@@ -180,7 +180,10 @@ def test_kinds_of_control(kind):
 def test_enclosed_stokes_flow():
     case = stokes(6, 1e-4)
     y, v = ufl.split(case.y)[0], ufl.TestFunctions(case.y.function_space)[0]
-    assert agrees_with_direct(in_time(case, inner(Dt(y), v) * dx), 4, EULER).linear_iterations <= 20
+    case = in_time(case, inner(Dt(y), v) * dx)
+    for name, inner_solver in [("iterative", "block multigrid)"), ("auto", "lu)")]:
+        result = agrees_with_direct(case, 4, EULER, {"preconditioner": name})
+        assert result.linear_iterations <= 20 and result.method.endswith(inner_solver)
 
 
 def test_lps_tends_to_the_stationary_optimum():

@@ -8,7 +8,7 @@ from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array
-from dolfin_sand.solvers.spatial import SpatialSolver, shifted_action
+from dolfin_sand.solvers.spatial import SpatialSolver, factors_pay, shifted_action
 from dolfin_sand.solvers.sweep import TimeSweep
 
 
@@ -39,7 +39,7 @@ class EllipticSolver:
         linear: bool = False,
         factors: bool = False,
     ) -> None:
-        self._system, self._shift = system, shift
+        self._system, self._shift, self._options = system, shift, options
         self._create = partial(
             SpatialSolver,
             options=options,
@@ -84,6 +84,8 @@ class EllipticSolver:
         self._solver.view(viewer)
 
     def _renew(self) -> None:
-        self._system.memory.pop(self._key, None)
-        self._solver = self._system.memory[self._key] = self._create(self._system, self._shift)
+        system = self._system
+        system.memory.pop(self._key, None)
+        keywords = {"factors": True} if factors_pay(system, self._options) else {}
+        self._solver = system.memory[self._key] = self._create(system, self._shift, **keywords)
         self._borrowed = False

@@ -21,6 +21,8 @@ from dolfin_sand.solvers.multigrid import multigrid
 from dolfin_sand.solvers.saddle import SaddlePreconditioner
 
 _PREFIX = "elliptic_"
+# Beyond this the gain shrinks, and the factors take ever more memory than multigrid.
+_MOST_FACTORISED_DOFS = 200_000
 
 
 class _Strength(IntEnum):
@@ -33,6 +35,20 @@ def shifted_action(system: KKTSystem, shift: Block | None) -> Callable[[Array], 
     """The product with Ã + shift."""
     A = system.A.scaled(system.balance.factor)
     return lambda x: A @ x if shift is None else A @ x + shift @ x
+
+
+def factors_pay(system: KKTSystem, options: Options, count: int = 1) -> bool:
+    """Whether ``auto`` should factorise the ``count``-th operator of this kind. Collective.
+
+    GMRES round a block preconditioner is slower than that on saddle points in the plane.
+    """
+    return (
+        options.choice("preconditioner") == "auto"
+        and any(system.balance.constraints)
+        and system.state.dimension == 2
+        and count * max(system.state.global_size, 1000) <= _MOST_FACTORISED_DOFS
+        and fits_in_memory(system, options, count**0.5)
+    )
 
 
 class SpatialSolver:

@@ -15,7 +15,7 @@ from dolfin_sand.kkt.time_block import TimeBlock
 from dolfin_sand.options import Options
 from dolfin_sand.parallel import Array, total
 from dolfin_sand.solvers.factorization import fits_in_memory
-from dolfin_sand.solvers.spatial import SpatialSolver
+from dolfin_sand.solvers.spatial import SpatialSolver, factors_pay
 
 _NOW, _NEXT = slice(END), slice(END, None)
 # With the factors of a nearby matrix, each pass gains more than a digit.
@@ -75,6 +75,8 @@ class TimeSweep:
                 )
                 factors = cheap and fits_in_memory(step, options, count**0.5)
                 keywords = {"tolerance": 1e-8, "exact": True, "factors": factors}
+            elif factors_pay(step, options, count):
+                keywords = {"factors": True}
             self._solvers.append(create(step, local_shift, **keywords))
 
     @property
