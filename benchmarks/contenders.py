@@ -21,11 +21,11 @@ from cases import CASES, problems
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from python_time import split_time
+from tuned import tuned_options
 
 import dolfin_sand as sand
-from dolfin_sand.kkt.flow import Flow
 from dolfin_sand.kkt.layout import Layout
-from dolfin_sand.solvers.multigrid import attach_modes, multigrid_defaults
+from dolfin_sand.solvers.multigrid import attach_modes
 
 WORLD = MPI.COMM_WORLD
 CG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_error_if_not_converged": True}
@@ -124,16 +124,11 @@ def counted(case, name, **_):
     }
 
 
-def tuned_options(case):
-    space = Layout(WORLD, [case.y]).space
-    return {**CG, **multigrid_defaults(space, Flow.NONE, space.fields[0].block_size)}
-
-
 def forward(case, name, steps=None, tuned=False, **_):
     """One simulation as a DOLFINx user would write it; MUMPS where CG does not apply."""
     y, V = case.y, case.y.function_space
     by_cg = name not in ("convection with LPS", "Stokes")
-    options = (tuned_options(case) if tuned else CG) if by_cg else MUMPS
+    options = (CG | tuned_options(case) if tuned else CG) if by_cg else MUMPS
     case.u.x.array[:] = 20.0 if name == "semilinear" else 1.0
     keywords = {
         "bcs": case.keywords["bcs"],
@@ -232,11 +227,11 @@ def mumps(case, name, **_):
     }
 
 
-def adjoint(case, name, limit=np.inf, **_):
+def adjoint(case, name, inner, limit=np.inf, **_):
     """dolfinx-adjoint's gradients in conjugate gradients with the L² Riesz map.
 
     On a quadratic, no gradient method takes fewer solves. It is stopped as soon as it is within
-    1e-6 of the known optimum, and its PDE solves use the tuned multigrid.
+    1e-6 of the known optimum. ``inner`` solves the PDEs, and is set up only once.
     """
     import dolfinx_adjoint as tape
     import pyadjoint
@@ -244,7 +239,10 @@ def adjoint(case, name, limit=np.inf, **_):
     with pyadjoint.stop_annotating():
         best = case.solve().objective
     exact, V = case.u.x.array.copy(), case.y.function_space
-    options = {**tuned_options(case), "ksp_rtol": 1e-9}
+    options = {
+        "multigrid": {**CG, **tuned_options(case), "ksp_rtol": 1e-9},
+        "cholesky": {**MUMPS, "pc_type": "cholesky"},
+    }[inner] | {"ksp_reuse_preconditioner": True}
     pyadjoint.get_working_tape().clear_tape()
     with Clock() as clock:
         y, u, v, trial = (
@@ -256,14 +254,16 @@ def adjoint(case, name, limit=np.inf, **_):
         target = tape.Function(V)
         target.x.array[:] = case.target.x.array
         a = ufl.inner(ufl.grad(trial), ufl.grad(v)) * ufl.dx
-        tape.LinearProblem(
+        # The tape would have to rebuild a problem that is not kept.
+        state = tape.LinearProblem(
             a,
             u * v * ufl.dx,
             u=y,
             bcs=case.keywords["bcs"],
             petsc_options=options,
             adjoint_petsc_options=options,
-        ).solve()
+        )
+        state.solve()
         J = tape.assemble_scalar(problems.tracking(y, target, u, float(case.beta.value)))
         reduced, point = pyadjoint.ReducedFunctional(J, pyadjoint.Control(u)), tape.Function(V)
         mass = dolfinx.fem.petsc.assemble_matrix(fem.form(trial * v * ufl.dx))

@@ -6,6 +6,7 @@ cProfile does not see petsc4py's methods; sys.monitoring does.
 import sys
 import time
 from collections import Counter
+from types import FunctionType
 
 _PACKAGES = ("petsc4py", "mpi4py", "dolfinx", "ufl", "ffcx", "basix")
 
@@ -18,6 +19,10 @@ def _is_foreign(function):
     )
     modules = (getattr(o, "__module__", None) or type(o).__module__ for o in owners)
     return any(str(module).startswith(_PACKAGES) for module in modules)
+
+
+def _has_frame(function):
+    return isinstance(getattr(function, "__func__", function), FunctionType)
 
 
 def split_time(call):
@@ -41,7 +46,7 @@ def split_time(call):
             stack.append(stack[-1])
 
     def calling(code, offset, function, argument):
-        if not isinstance(getattr(function, "__func__", function), type(start)):
+        if not _has_frame(function):
             charge()
             foreign, where = _is_foreign(function), stack[-1][1]
             name = f"{where} > {getattr(function, '__name__', '')}"
@@ -52,10 +57,14 @@ def split_time(call):
         if len(stack) > 1:
             stack.pop()
 
-    handlers = {events.CALL: calling}
+    def returning(code, offset, function, argument):
+        # A method that is called with *arguments reports its end twice.
+        if not _has_frame(function):
+            leave()
+
+    handlers = {events.CALL: calling, events.C_RETURN: returning, events.C_RAISE: returning}
     handlers |= dict.fromkeys([events.PY_START, events.PY_RESUME, events.PY_THROW], start)
-    endings = ("PY_RETURN", "PY_YIELD", "PY_UNWIND", "C_RETURN", "C_RAISE")
-    handlers |= {getattr(events, name): leave for name in endings}
+    handlers |= dict.fromkeys([events.PY_RETURN, events.PY_YIELD, events.PY_UNWIND], leave)
     monitoring.use_tool_id(tool, "python_time")
     for event, handler in handlers.items():
         monitoring.register_callback(tool, event, handler)

@@ -34,6 +34,8 @@ OTHERS = [
 ]
 # dolfinx-adjoint is stopped after this multiple of the library's time.
 PATIENCE = 25
+# The fastest of this many runs counts; none starts once they have taken that many seconds.
+RUNS, ENOUGH = 3, 20
 
 
 @cache
@@ -44,8 +46,13 @@ def measure(contender, name, n, beta, ranks=1, **keywords):
         k: keywords.pop(k) for k in ("preconditioner", "optimizer") if k in keywords
     }
     request = json.dumps({"contender": contender, "name": name, "n": n, "beta": beta, **keywords})
-    done = python("benchmarks/contenders.py", request, ranks=ranks, timeout=3600)
-    return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
+    runs = []
+    while len(runs) < RUNS and sum(run["seconds"] for run in runs) < ENOUGH:
+        lines = python("benchmarks/contenders.py", request, ranks=ranks, timeout=3600).stdout
+        runs.append(json.loads(next(line for line in lines.splitlines() if line.startswith("{"))))
+        if "seconds" not in runs[0] or not runs[0].get("finished", True):
+            return runs[0]
+    return min(runs, key=lambda run: run["seconds"])
 
 
 def seconds(*arguments, **keywords):
@@ -56,7 +63,11 @@ def adjoint_ratio(name, n, beta):
     if find_spec("dolfinx_adjoint") is None:
         return None, "not installed"
     own = seconds("library", name, n, beta)
-    rival = measure("adjoint", name, n, beta, limit=PATIENCE * own)
+    rivals = [
+        measure("adjoint", name, n, beta, inner=inner, limit=PATIENCE * own)
+        for inner in ("multigrid", "cholesky")
+    ]
+    rival = min(rivals, key=lambda run: run["seconds"])
     ratio = rival["seconds"] / own
     return ratio, f"{ratio:.1f}" if rival["finished"] else f"> {ratio:.0f}"
 
@@ -111,12 +122,9 @@ def poisson_targets():
     own, forward = measure("library", *large, 1e-6), measure("forward", *large, 1e-6)
     for label, case in (("1024²", large), ("64³", cube)):
         worst = max(seconds("library", *case, beta) for beta in BETAS)
-        yield (
-            f"Poisson at {label} ÷ forward, worst β",
-            worst / seconds("forward", *case, 1e-6),
-            "≤",
-            1.5,
-        )
+        default, tuned = (seconds("forward", *case, 1e-6, **k) for k in ({}, {"tuned": True}))
+        yield f"Poisson at {label} ÷ forward, worst β", worst / default, "≤", 1.5
+        yield "the same ÷ tuned forward", worst / tuned, None, None
     twice = measure("library", *large, 1e-6, again=True)
     yield (
         "second solve with a new target ÷ first, 1024²",
@@ -135,6 +143,12 @@ def poisson_targets():
         own["seconds"] / seconds("library", *large, 1e-6, ranks=2),
         "≥",
         1.7,
+    )
+    yield (
+        "the same for the forward solve",
+        forward["seconds"] / seconds("forward", *large, 1e-6, ranks=2),
+        None,
+        None,
     )
     yield "peak memory at 1024², GB", own["bytes"] / 1e9, "≤", 2.5
     yield "peak memory ÷ forward's, 1024²", own["bytes"] / forward["bytes"], "≤", 1.5
@@ -182,6 +196,9 @@ def other_targets():
 def targets(name, rows, write):
     cells = []
     for what, value, relation, goal in rows:
+        if goal is None:
+            cells.append([what, f"{value:.3g}", "–", ""])
+            continue
         met = value <= goal if relation == "≤" else value >= goal
         cells.append([what, f"{value:.3g}", f"{relation} {goal}", "met" if met else "**missed**"])
     publish("speed.md", name, table(["what", "measured", "target", ""], cells), write)
