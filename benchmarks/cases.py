@@ -44,6 +44,7 @@ CASES = {
     "cantilever": problems.cantilever,
     "Stokes": lambda n, beta: problems.stokes(n, beta, "open"),
     "Neumann control": lambda n, beta: problems.variant("neumann", n, beta),
+    "H¹ regularisation": lambda n, beta: problems.variant("h1", n, beta),
     "bounds": problems.rees_stoll_wathen,
     "bounds 3D": lambda n, beta: problems.rees_stoll_wathen(n, beta, "hexahedron"),
     "semilinear": lambda n, beta: problems.bubble(n, beta, cubic=100.0),

@@ -210,7 +210,9 @@ def crossover(write):
     for name, beta, sizes in [
         ("Poisson 2D", 1e-6, (16, 32, 64)),
         ("Poisson 3D", 1e-6, (6, 10)),
-        ("Neumann control", 1e-4, (32, 64, 128)),
+        ("Neumann control", 1e-4, (16, 32, 64)),
+        ("H¹ regularisation", 1e-2, (128, 256)),
+        ("H¹ regularisation", 1e-10, (128, 256)),
         ("Stokes", 1e-6, (16, 32, 64)),
         ("cantilever", 1e-13, (4, 6)),
     ]:
@@ -225,11 +227,12 @@ def crossover(write):
                 [
                     name,
                     f"{direct['unknowns']:,}",
+                    f"{beta:g}",
                     f"{direct['seconds'] / iterative['seconds']:.2f}",
                     chosen,
                 ]
             )
-    header = ["problem", "state dofs", "direct ÷ iterative", "`auto` takes"]
+    header = ["problem", "state dofs", "β", "direct ÷ iterative", "`auto` takes"]
     publish("speed.md", "crossover", table(header, rows), write)
 
 

@@ -94,9 +94,8 @@ def _direct_is_faster(system: KKTSystem) -> bool:
         return penalised and dense and factor_bytes(system, kkt_copies(system)) <= 2e9
     if system.state.dimension <= 1:
         return True
-    # The two lower limits are measured crossovers. The null-space method's time is hard to
-    # predict, so its limit is a generous guess.
-    limit = 5e8 if obstacle(system) else 6e7
-    if mismatch(system.origin or system) <= 30:
-        limit = 1e7
+    # Multigrid overtakes the factors at the lower limit. The null-space method does so too at a
+    # large regularisation, but never at a small one, so it waits until they take seconds.
+    multigrid = mismatch(system.origin or system) <= 30 or obstacle(system) is None
+    limit = 1e7 if multigrid else 5e8
     return factor_bytes(system, kkt_copies(system)) <= limit
