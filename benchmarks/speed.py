@@ -155,6 +155,8 @@ def poisson_targets():
     few, many = (measure("library", "Poisson 2D", n, 1e-6) for n in (706, 2235))
     yield "5 million state dofs ÷ 0.5 million: time", many["seconds"] / few["seconds"], "≤", 12
     yield "the same: memory", many["bytes"] / few["bytes"], "≤", 10
+    few, many = (seconds("forward", "Poisson 2D", n, 1e-6) for n in (706, 2235))
+    yield "the same: time of the forward solve", many / few, None, None
     yield (
         "time in Python and NumPy, 1024², %",
         100 * measure("profiled", *large, 1e-6)["share"],

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from evolutions import pulse
 from problems import WORLD, assert_matches_direct, corner, unit_mesh
 from ufl import dx, grad, inner
 
-from dolfin_sand import linalg
+from dolfin_sand import BackwardEuler, linalg
 from dolfin_sand.kkt.layout import Layout
 from dolfin_sand.parallel import largest, norm
 from dolfin_sand.solvers.lattice import lattice_interpolations
@@ -138,3 +139,8 @@ def test_a_large_problem_keeps_a_short_basis_without_more_iterations():
     assert short.method.startswith("gcr") and full.method.startswith("fgmres")
     assert short.linear_iterations <= min(12, full.linear_iterations + 1)
     assert short.objective == pytest.approx(full.objective, rel=1e-6)
+
+
+def test_a_long_horizon_is_no_convection_and_keeps_a_short_basis():
+    result = pulse("heat", 20, 1e-4).solve(500, BackwardEuler())
+    assert result.method.startswith("gcr") and result.linear_iterations <= 10

@@ -20,6 +20,7 @@ from dolfin_sand.kkt.evolution import Evolution
 from dolfin_sand.kkt.flow import Flow, measure_flow
 from dolfin_sand.kkt.nullspaces import common_kernel, pins
 from dolfin_sand.kkt.space import Space
+from dolfin_sand.kkt.time_block import TimeBlock
 from dolfin_sand.parallel import Array, Mask, anywhere, everywhere, largest, random_vector, total
 
 
@@ -190,7 +191,10 @@ class KKTSystem:
 
     @cached_property
     def flow(self) -> Flow:
-        """How much convection there is in A."""
+        """How much convection there is in A; in time, in its first step."""
+        if self.steps > 1:
+            assert self.evolution is not None and isinstance(self.A, TimeBlock)
+            return measure_flow(self.comm, self.A.at(0), self.evolution.state)
         return Flow.NONE if self.symmetric else measure_flow(self.comm, self.A, self.state)
 
     @cached_property

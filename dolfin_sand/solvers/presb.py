@@ -82,7 +82,7 @@ class PRESB(PairMethod):
         return [self._elliptic, *super().inner_solvers(), *tracked]
 
     def _thrift(self) -> dict[str, Any]:
-        """Where W, R and B are multiples of each other, a short restart costs no iterations."""
+        """Where W, R and B are multiples of each other, a short restart costs little."""
         system = self.system
         exact = system.N is not None and system.N.stored is system.W.stored and system.guide is None
         large = system.state.global_size > 200_000 and system.flow != Flow.DOMINANT
