@@ -39,7 +39,7 @@ class EllipticSolver:
         linear: bool = False,
         factors: bool = False,
     ) -> None:
-        self._system, self._shift, self._options = system, shift, options
+        self._system, self._shift, self._options, self._factors = system, shift, options, factors
         self._create = partial(
             SpatialSolver,
             options=options,
@@ -86,6 +86,6 @@ class EllipticSolver:
     def _renew(self) -> None:
         system = self._system
         system.memory.pop(self._key, None)
-        keywords = {"factors": True} if factors_pay(system, self._options) else {}
-        self._solver = system.memory[self._key] = self._create(system, self._shift, **keywords)
+        factors = self._factors or factors_pay(system, self._options)
+        self._solver = system.memory[self._key] = self._create(system, self._shift, factors=factors)
         self._borrowed = False
