@@ -14,7 +14,7 @@ LEAVES = "linalg options runtime"
 # Besides these, every package may import errors and result.
 MAY_IMPORT = {
     "analysis": f"optimizers solvers block_solvers kkt {LEAVES}",
-    "checkpoint": "linalg runtime",
+    "checkpoint": "kkt linalg runtime",
     "output": "runtime",
     "optimizers": f"solvers block_solvers kkt {LEAVES}",
     "solvers": f"preconditioners block_solvers kkt {LEAVES}",

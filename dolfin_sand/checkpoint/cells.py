@@ -6,13 +6,14 @@ fine as the cell itself. That only proposes candidates; comparing their corners 
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import mesh
 
 from dolfin_sand.checkpoint import tables
-from dolfin_sand.checkpoint.errors import mismatch
+from dolfin_sand.checkpoint.errors import mismatch, require_equal
 from dolfin_sand.checkpoint.tables import Words
 from dolfin_sand.runtime import compatibility
 from dolfin_sand.runtime.parallel import Array, Indices, anywhere, largest
@@ -70,6 +71,8 @@ def match(domain: mesh.Mesh, table: Words, name: str) -> Match:
         Unusable: There is no such pairing, or there are several.
     """
     comm, points = domain.comm, _corner_points(domain)
+    dimension = (table.shape[1] - 1) // points.shape[1]
+    require_equal((f"{name}'s geometric dimension", dimension, points.shape[2]))
     extent = largest(comm, np.abs(points)) or 1.0
     stored = table[:, 1:].view(float).reshape(len(table), *points.shape[1:])
     keys = _box_keys(_boxes(_centres(stored), _levels(_sizes(stored, extent))))
@@ -98,6 +101,20 @@ def match(domain: mesh.Mesh, table: Words, name: str) -> Match:
     if tables.has_duplicates(comm, rows[chosen][: owned_cells(domain)]):
         raise mismatch(f"its {name} is on another mesh, in which fewer cells coincide")
     return Match(rows[chosen], corners[chosen])
+
+
+class Matches:
+    """Matches each mesh with a stored one once, however many fields live on it."""
+
+    def __init__(self, stored: Sequence[Words]) -> None:
+        self._stored = stored
+        self._found: dict[tuple[int, mesh.Mesh], Match] = {}
+
+    def of(self, domain: mesh.Mesh, index: int, name: str) -> Match:
+        """The `match` with the table of this index. Collective."""
+        if (index, domain) not in self._found:
+            self._found[index, domain] = match(domain, self._stored[index], name)
+        return self._found[index, domain]
 
 
 def _corner_points(domain: mesh.Mesh) -> Array:

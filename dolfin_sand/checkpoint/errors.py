@@ -14,4 +14,11 @@ def damaged(detail: str) -> Unusable:
 
 def mismatch(detail: str) -> Unusable:
     """The file is whole, but belongs to another problem."""
-    return Unusable(f"{detail}. Build the stepper as in the run that wrote it.")
+    return Unusable(f"{detail}. Build the problem as in the run that wrote it.")
+
+
+def require_equal(*comparisons: tuple[str, object, object]) -> None:
+    """Each is a name, its value in the file, and its value in this run."""
+    for name, there, here in comparisons:
+        if there != here:
+            raise mismatch(f"it does not match: the {name} is {there} there and {here} here")

@@ -1,13 +1,13 @@
 """A Function's dofs, cell by cell."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from dolfin_sand.checkpoint import elements
-from dolfin_sand.checkpoint.errors import mismatch
+from dolfin_sand.checkpoint.errors import mismatch, require_equal
 from dolfin_sand.checkpoint.storage import FieldEntry
 from dolfin_sand.runtime import compatibility
 from dolfin_sand.runtime.parallel import Array, Indices, anywhere, largest
@@ -18,16 +18,18 @@ class Field:
     """A Function, or one part of a Function in a mixed space.
 
     Attributes:
-        role: What the Function is to the stepper, such as "state".
+        role: What the Function is to the problem, such as "state".
         function: The whole Function.
         space: A space of the part alone.
         places: Where each dof of that space is in the whole Function's array.
+        start: Where the Function's owned dofs begin in a vector of several Functions.
     """
 
     role: str
     function: fem.Function
     space: fem.FunctionSpace
     places: Indices
+    start: int
 
     @property
     def is_real(self) -> bool:
@@ -43,6 +45,11 @@ class Field:
     def owned_size(self) -> int:
         """The number of dofs that this rank owns. They come before its ghosts."""
         return int(self.space.dofmap.index_map.size_local * self.space.dofmap.index_map_bs)
+
+    @property
+    def indices(self) -> Indices:
+        """Where the owned dofs are in that vector."""
+        return self.start + self.places[: self.owned_size]
 
     def entry(self) -> FieldEntry:
         """What a checkpoint's header must say of the field."""
@@ -64,6 +71,21 @@ class Field:
         if not self.is_real:
             entry["basis"] = elements.fingerprint(space)
         return entry
+
+    def require_like(self, stored: FieldEntry) -> None:
+        """Raise `Unusable` unless a header's entry is that of such a field."""
+        own, role = self.entry(), self.role
+        require_equal(
+            ("next field", stored["role"], role),
+            (f"{role}'s element", stored["element"], own["element"]),
+            (f"{role}'s number of mesh cells", stored["cells"], own["cells"]),
+            (f"{role}'s number of dofs in a cell", stored["width"], own["width"]),
+        )
+        if "basis" in stored and abs(stored["basis"] - own["basis"]) > elements.ROUNDING:
+            raise mismatch(
+                f"it does not match: the {role}'s element is another variant, or has another "
+                "quadrature rule"
+            )
 
     def owned_dofs(self) -> Array:
         """This rank's part of the field's vector."""
@@ -99,29 +121,74 @@ class Field:
             )
         return joined
 
-    def to_reference(self, values: Array, *, inverse: bool = False) -> Array:
-        """Turn `by_cell` values into dofs on the reference cell, or back. Collective.
+    def orientations(self) -> Indices:
+        """For each cell, how its edges and faces lie; zero where that plays no part. Collective.
 
-        DOLFINx orients edges and faces by the global numbers of their vertices. So the signs of
-        moments along them, as in Nédélec or serendipity elements, depend on the partition.
+        DOLFINx orients them by the global numbers of their vertices. So the signs of moments along
+        them, as in Nédélec or serendipity elements, depend on the partition.
         """
-        element, topology = self.space.element, self.space.mesh.topology
-        values = np.array(values, order="C")
-        if element.needs_dof_transformations:
-            topology.create_entity_permutations()
-            if len(values):
-                apply = element.Tt_inv_apply if inverse else element.Tt_apply
-                apply(values.reshape(-1), topology.get_cell_permutation_info(), values.shape[2])
+        if not self.space.element.needs_dof_transformations:
+            return np.zeros(len(self.space.dofmap.list), np.uint32)
+        self.space.mesh.topology.create_entity_permutations()
+        return np.asarray(self.space.mesh.topology.get_cell_permutation_info())
+
+    def to_reference(self, values: Array, orientations: Indices, *, inverse: bool = False) -> Array:
+        """Turn `by_cell` values of cells so oriented into dofs on the reference cell, or back."""
+        element, values = self.space.element, np.array(values, order="C")
+        if element.needs_dof_transformations and len(values):
+            apply = element.Tt_inv_apply if inverse else element.Tt_apply
+            apply(values.reshape(-1), orientations.astype(np.uint32), values.shape[2])
         return values
 
+    def from_reference(self, stored: Array, corners: Indices) -> Array:
+        """`by_cell` values, from dofs on reference cells whose corners are in this order.
 
-def split(role: str, function: fem.Function) -> Iterator[Field]:
-    """The fields of a Function. Collective."""
+        Collective.
+
+        Raises:
+            Unusable: The element cannot hold the same function on the mesh's own cells.
+        """
+        values = elements.reorder(self.space, stored, corners)
+        if anywhere(self.space.mesh.comm, values is None) or values is None:
+            raise mismatch(
+                f"the cells of its {self.role} list their corners in another order, which moves "
+                "the points or changes the functions of this element"
+            )
+        return self.to_reference(values, self.orientations(), inverse=True)
+
+    def node_places(self) -> tuple[Indices, Indices]:
+        """For each owned node, a cell that has it, and its position in that cell."""
+        nodes = self.space.dofmap.list
+        places = np.zeros(len(self.places) // self.cell_shape[1], np.int64)
+        places[nodes.ravel()] = np.arange(nodes.size)
+        return np.divmod(places[: self.space.dofmap.index_map.size_local], nodes.shape[1])
+
+
+def _split(role: str, function: fem.Function, start: int) -> Iterator[Field]:
+    """The fields of a Function, whose owned dofs begin at ``start`` in a vector. Collective."""
     for space in _leaves(function.function_space):
         if len(space.component()):
-            yield Field(role, function, *compatibility.collapse(space))
+            yield Field(role, function, *compatibility.collapse(space), start)
         else:
-            yield Field(role, function, space, np.arange(len(function.x.array)))
+            yield Field(role, function, space, np.arange(len(function.x.array)), start)
+
+
+def split_all(role: str, functions: Sequence[fem.Function]) -> list[Field]:
+    """The fields of a vector that has the owned dofs of one Function after another. Collective."""
+    fields: list[Field] = []
+    for function in functions:
+        fields += _split(role, function, vector_size(fields))
+    return fields
+
+
+def meshes_of(fields: Sequence[Field]) -> list[mesh.Mesh]:
+    """The meshes whose cells a checkpoint of these fields must hold, each once."""
+    return list(dict.fromkeys(field.space.mesh for field in fields if not field.is_real))
+
+
+def vector_size(fields: Sequence[Field]) -> int:
+    """The number of this rank's entries in the vector of these fields."""
+    return sum(field.owned_size for field in fields)
 
 
 def _leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

@@ -27,6 +27,16 @@ def checksum(comm: MPI.Comm, table: Words) -> int:
     return int(comm.allreduce(int(digest(table).sum(dtype=np.uint64)))) % 2**64
 
 
+def ordered_checksum(comm: MPI.Comm, table: Words) -> int:
+    """With each row's number, as the rows of different tables belong together by position."""
+    return checksum(comm, np.column_stack([row_numbers(comm, len(table)), table]))
+
+
+def rows_at(comm: MPI.Comm, table: Words, numbers: Words) -> Words:
+    """The rows with these global numbers, from whichever rank has them. Collective."""
+    return look_up(comm, row_numbers(comm, len(table)), table, numbers)[1]
+
+
 def row_numbers(comm: MPI.Comm, count: int) -> Words:
     """The global numbers of this rank's rows, if the ranks' rows follow each other. Collective."""
     end = cast(MPI.Intracomm, comm).scan(count)

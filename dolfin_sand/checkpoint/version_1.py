@@ -89,8 +89,7 @@ def _rows_in_the_same_order(domain: mesh.Mesh, keys: Words, table: Words) -> Wor
     that depends on them, or on rounding, comes out as it did then.
     """
     comm, count = domain.comm, owned_cells(domain)
-    stored, own = (tables.row_numbers(comm, size) for size in (len(table), count))
-    rows = tables.look_up(comm, stored, table, own)[1]
+    rows = tables.rows_at(comm, table, tables.row_numbers(comm, count))
     return rows[:, 1:] if everywhere(comm, rows[:, 0] == keys[:count]) else None
 
 

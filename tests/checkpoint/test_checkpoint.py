@@ -17,7 +17,7 @@ from ufl import dx, grad, inner
 
 import dolfin_sand as sand
 from dolfin_sand import Dt
-from dolfin_sand.checkpoint.storage import VERSION
+from dolfin_sand.checkpoint.storage import STEPPER_VERSION
 
 ALPHA = sand.GeneralizedAlpha(0.8)
 # Written by each released format version. They must never be regenerated.
@@ -93,8 +93,8 @@ def test_released_formats_stay_readable(released):
     assert fingerprint(loaded.step()) == pytest.approx(fingerprint(fresh.step()), rel=1e-6)
 
 
-def test_each_format_has_its_file():
-    assert [path.read_bytes()[24] for path in RELEASED] == [*range(1, VERSION + 1)]
+def test_each_format_of_a_stepper_has_its_file():
+    assert [path.read_bytes()[24] for path in RELEASED] == [*range(1, STEPPER_VERSION + 1)]
 
 
 def test_an_internal_variable_at_quadrature_points(path):
@@ -117,6 +117,20 @@ def test_folders_are_synced_after_the_rename(path, monkeypatch):
     stepper.save(path)
     inodes = [entry.stat().st_ino for entry in (path, path.parent, path.parents[1])]
     assert synced == list(zip(inodes, [False, True, True], strict=True))
+
+
+@pytest.mark.parallel
+def test_two_jobs_that_save_at_once_leave_one_whole_file(path, monkeypatch):
+    first, second = (pulse("wave", n, 1e-3).stepper(10, ALPHA) for n in (3, 4))
+
+    def let_the_other_save(_):
+        monkeypatch.undo()
+        second.save(path)
+
+    monkeypatch.setattr(os, "fsync", let_the_other_save)
+    first.save(path)
+    first.load(path)
+    assert list(path.parent.iterdir()) == [path]
 
 
 def test_coinciding_cells_are_told_apart(path):
