@@ -1,6 +1,6 @@
 """A Function's dofs, cell by cell."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,8 @@ from dolfin_sand.checkpoint.errors import mismatch, require_equal
 from dolfin_sand.checkpoint.storage import FieldEntry
 from dolfin_sand.runtime import compatibility
 from dolfin_sand.runtime.parallel import Array, Indices, anywhere, largest
+
+type _Collapse = Callable[[fem.FunctionSpace], tuple[fem.FunctionSpace, Indices]]
 
 
 @dataclass(frozen=True)
@@ -164,20 +166,24 @@ class Field:
         return np.divmod(places[: self.space.dofmap.index_map.size_local], nodes.shape[1])
 
 
-def _split(role: str, function: fem.Function, start: int) -> Iterator[Field]:
+def _split(role: str, function: fem.Function, start: int, collapse: _Collapse) -> Iterator[Field]:
     """The fields of a Function, whose owned dofs begin at ``start`` in a vector. Collective."""
     for space in _leaves(function.function_space):
         if len(space.component()):
-            yield Field(role, function, *compatibility.collapse(space), start)
+            yield Field(role, function, *collapse(space), start)
         else:
             yield Field(role, function, space, np.arange(len(function.x.array)), start)
 
 
-def split_all(role: str, functions: Sequence[fem.Function]) -> list[Field]:
+def split_all(
+    role: str,
+    functions: Sequence[fem.Function],
+    collapse: _Collapse = compatibility.collapse_by_cell,
+) -> list[Field]:
     """The fields of a vector that has the owned dofs of one Function after another. Collective."""
     fields: list[Field] = []
     for function in functions:
-        fields += _split(role, function, vector_size(fields))
+        fields += _split(role, function, vector_size(fields), collapse)
     return fields
 
 

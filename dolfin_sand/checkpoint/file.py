@@ -15,6 +15,7 @@ from dolfin_sand.checkpoint.errors import Unusable, require_equal
 from dolfin_sand.checkpoint.fields import Field, meshes_of, split_all
 from dolfin_sand.checkpoint.storage import FieldEntry, TableEntry
 from dolfin_sand.checkpoint.tables import Words
+from dolfin_sand.runtime import compatibility
 from dolfin_sand.runtime.parallel import Array
 
 # Step sizes that differ by less than this share are one, computed in two ways.
@@ -123,8 +124,9 @@ def load(path: str | os.PathLike[str], current: Record) -> Record:
 
 
 def _fields(record: Record) -> list[Field]:
-    roles = record.functions.items()
-    return [field for role, functions in roles for field in split_all(role, functions)]
+    # Released files list a cell's dofs in the order of DOLFINx's own copy of a subspace.
+    roles, collapse = record.functions.items(), compatibility.collapse
+    return [field for role, functions in roles for field in split_all(role, functions, collapse)]
 
 
 def _compare(header: Header, current: Record, fields: list[Field]) -> None:

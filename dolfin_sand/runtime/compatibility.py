@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph, mesh
 
-from dolfin_sand.runtime.parallel import Array, Indices
+from dolfin_sand.runtime.parallel import Array, Indices, anywhere
 
 
 def cell_corners(domain: mesh.Mesh) -> Indices:
@@ -32,6 +32,25 @@ def collapse(subspace: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Indices]:
     collapsed, places = subspace.collapse()
     # Version 0.11 returns one map for each type of cell.
     return collapsed, np.asarray(places, dtype=np.int64).ravel()
+
+
+def collapse_by_cell(subspace: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Indices]:
+    """As `collapse`, and each cell lists its dofs as in the whole space. Collective.
+
+    In a copy of a vector's space, DOLFINx 0.11 leaves out the permutation of the nodes on an edge.
+    That shows from degree 3, if neighbours list their corners in different orders.
+    """
+    space, places = collapse(subspace)
+    whole = subspace.dofmap.list
+
+    def dofs(space: fem.FunctionSpace) -> Indices:
+        nodes, size = space.dofmap.list, space.dofmap.bs
+        return np.reshape(size * nodes[:, :, None] + np.arange(size), whole.shape)
+
+    if anywhere(space.mesh.comm, places[dofs(space)] != whole):
+        space = fem.functionspace(space.mesh, space.ufl_element())
+        places[dofs(space)] = whole
+    return space, places
 
 
 def is_real(space: fem.FunctionSpace) -> bool:

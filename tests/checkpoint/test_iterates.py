@@ -10,7 +10,7 @@ import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from problems import WORLD, facets, side, unit_mesh
+from problems import WORLD, facets, owned, side, unit_mesh
 from renumbered import build, grid, randomize, record, samples
 from test_matching import ELEMENTS, EVERYTHING
 
@@ -18,6 +18,7 @@ import dolfin_sand as sand
 from dolfin_sand.checkpoint import file
 from dolfin_sand.checkpoint.iterates import load, save
 from dolfin_sand.kkt.record import Record
+from dolfin_sand.runtime.compatibility import collapse_by_cell
 
 pytestmark = pytest.mark.parallel
 
@@ -31,17 +32,12 @@ def path(tmp_path):
     return Path(WORLD.bcast(str(tmp_path))) / "iterate"
 
 
-def owned(function):
-    dofmap = function.function_space.dofmap
-    return function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
-
-
 def unknowns(comm, seed):
     """Functions that hold integers which tell their dofs apart, whatever the numbering."""
     domain = build(comm, "triangle", *grid("triangle", 4), EVERYTHING, seed)[0]
     edge = mesh.create_submesh(domain, 1, facets(domain, side(0, 0.0)))[0]
     corner = mesh.locate_entities(domain, 2, lambda x: (x[0] < 0.3) & (x[1] < 0.3))
-    mixed = [basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((2, (2,)), (3, ()))]
+    mixed = [basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((3, (2,)), (1, ()))]
     spaces = [
         (domain, basix.ufl.mixed_element(mixed)),
         (domain, basix.ufl.quadrature_element("triangle", degree=2)),
@@ -55,11 +51,13 @@ def unknowns(comm, seed):
         if function is functions[3]:
             function.x.array[:] = np.resize([7, 8], len(function.x.array))
             continue
-        parts = [W.sub(i).collapse() for i in (0, 1)] if function is functions[0] else [(W, None)]
+        parts = [(W, slice(None))]
+        if function is functions[0]:
+            parts = [collapse_by_cell(W.sub(i)) for i in (0, 1)]
         for V, places in parts:
             labels = np.round(V.tabulate_dof_coordinates() @ [720, 720_000, 0])
             labels = (3 * labels[:, None] + np.arange(V.dofmap.bs)).ravel()
-            function.x.array[slice(None) if places is None else np.ravel(places)] = labels
+            function.x.array[places] = labels
     return functions[:2], functions[2:]
 
 
