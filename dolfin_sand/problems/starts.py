@@ -110,7 +110,7 @@ def _on_state(
         "multiplier": (_steps(result, "state_multiplier"), there.ends, here.ends),
         "active": (_steps(result, "state_active"), there.ends, here.ends),
     }
-    vectors = {}
+    vectors: dict[str, Array] = {}
     for name, (entries, known, wanted) in series.items():
         if entries:
             lines = np.zeros((assembler.state.steps, layout.size))
@@ -137,7 +137,7 @@ def _on_control(
         "multiplier": (_steps(result, "control_multiplier"), "parameter_multiplier"),
         "active": (_steps(result, "control_active"), "parameter_active"),
     }
-    vectors = {}
+    vectors: dict[str, Array] = {}
     for name, (entries, attribute) in series.items():
         constant = getattr(result, attribute, None)
         if entries or constant is not None:

@@ -23,8 +23,6 @@ from dolfin_sand.problems.starts import record_of
 from dolfin_sand.problems.transfer import Transfer
 from dolfin_sand.runtime.parallel import anywhere, everywhere, largest
 
-pytestmark = pytest.mark.parallel
-
 EULER = sand.BackwardEuler()
 
 
@@ -99,10 +97,10 @@ def with_parameter(scheme):
 
 
 PROBLEMS = {
+    "wall": lambda: variant("dirichlet", 4, 1e-3).problem("direct"),
     "bounds and a constraint": lambda: limited().problem("direct"),
     "sparsity": lambda: bubble(6, 1e-4, control_bounds=(0, 15), sparsity=5e-3).problem("direct"),
     "mixed": lambda: stokes(3, 1e-3).problem("direct"),
-    "wall": lambda: variant("dirichlet", 4, 1e-3).problem("direct"),
     "scalars": lambda: variant("scalars", 4, 1e-3).problem("direct"),
     "periodic": lambda: bounded(periodic(), state_bounds=(None, 0.2)).problem("direct"),
     "Euler": lambda: heating(EULER),
@@ -111,6 +109,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_record_of_an_optimum_is_optimal_and_can_be_saved(name, tmp_path):
     with PROBLEMS[name]() as first, PROBLEMS[name]() as second:
@@ -152,6 +151,7 @@ def test_a_finer_mesh_gets_nearly_its_own_optimum():
     assert set().union(*WORLD.allgather(set(found.on_control["active"]))) == {-1, 0, 1}
 
 
+@pytest.mark.parallel
 def test_other_steps_are_interpolated():
     with heating(EULER, 2) as coarse, heating(EULER, 4) as fine:
         result = coarse.solve()
@@ -175,6 +175,7 @@ def test_a_stationary_result_holds_in_every_step():
     assert record.numbers == {}
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("there", "here", "n"),
     [
@@ -196,6 +197,7 @@ def test_a_linear_field_arrives_in_any_element(there, here, n):
     assert near(Transfer(WORLD, "state", [target])([source]), owned(target), 1e-5)
 
 
+@pytest.mark.parallel
 def test_a_jump_stays_sharp_and_ranks_may_be_empty():
     coarse, fine, single = (fem.functionspace(unit_mesh(n), ("DG", 1)) for n in (2, 4, 1))
     source, target = (
@@ -204,10 +206,15 @@ def test_a_jump_stays_sharp_and_ranks_may_be_empty():
     )
     assert near(Transfer(WORLD, "state", [target])([source]), owned(target))
     whole, smooth = (interpolated(V, lambda x: 1 + x[0]) for V in (single, fine))
-    for source, target in ((whole, smooth), (smooth, whole)):
+    edges = [
+        interpolated(fem.functionspace(V.mesh, ("RTCE", 1)), lambda x: [1 + x[1], x[0]])
+        for V in (fine, single)
+    ]
+    for source, target in ((whole, smooth), (smooth, whole), edges):
         assert near(Transfer(WORLD, "state", [target])([source]), owned(target), 1e-5)
 
 
+@pytest.mark.parallel
 def test_starts_that_do_not_fit_are_refused():
     case, last = bubble(4, 1e-4), WORLD.rank == WORLD.size - 1
     result, domain = case.solve("direct"), case.y.function_space.mesh
