@@ -151,7 +151,6 @@ def test_a_finer_mesh_gets_nearly_its_own_optimum():
     assert set().union(*WORLD.allgather(set(found.on_control["active"]))) == {-1, 0, 1}
 
 
-@pytest.mark.parallel
 def test_other_steps_are_interpolated():
     with heating(EULER, 2) as coarse, heating(EULER, 4) as fine:
         result = coarse.solve()
