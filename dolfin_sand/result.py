@@ -122,6 +122,8 @@ class Result:
     constraint_values: list[PerConstraint] = field(default_factory=list, repr=False)
     constraint_multipliers: list[PerConstraint] = field(default_factory=list, repr=False)
     sensors: list[npt.NDArray[np.floating]] = field(default_factory=list, repr=False)
+    # The optimiser's own parameters at the end, for a solve that starts here.
+    _parameters: dict[str, list[float]] = field(default_factory=dict, repr=False, compare=False)
 
     def __str__(self) -> str:
         phases = ", ".join(f"{k} {t:.2f} s" for k, t in self.timings.items() if k != "total")

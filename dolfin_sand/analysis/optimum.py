@@ -1,25 +1,24 @@
 """An optimum with its active sets, and solves with the KKT matrix there."""
 
 from dataclasses import astuple, dataclass, replace
-from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
 
 from dolfin_sand.errors import ConvergenceError, ProblemError
 from dolfin_sand.kkt.curvature import Curvature
-from dolfin_sand.kkt.quantities import Penalty
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers import certificate
-from dolfin_sand.optimizers.merit import Point
-from dolfin_sand.optimizers.model import Model, Outcome, linear_advice
-from dolfin_sand.optimizers.sqp.convexity import (
-    is_plainly_convex,
-    negative_curvature,
-    strictly_convex,
-)
-from dolfin_sand.optimizers.sqp.interior_loop import STIFF
-from dolfin_sand.optimizers.sqp.local_model import LocalModel
+from dolfin_sand.optimizers.hessians.convexity import is_plainly_convex
+from dolfin_sand.optimizers.hessians.projected_cg import negative_curvature
+from dolfin_sand.optimizers.hessians.saddle import strictly_convex
+from dolfin_sand.optimizers.iterate import Iterate
+from dolfin_sand.optimizers.limits import Limits
+from dolfin_sand.optimizers.local_model import STIFF, LocalModel
+from dolfin_sand.optimizers.model import Model
+from dolfin_sand.optimizers.outcome import Outcome
+from dolfin_sand.optimizers.parts import linear_advice
+from dolfin_sand.optimizers.point import Workspace
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.parallel import Array, anywhere
 from dolfin_sand.runtime.timing import Stopwatch
@@ -36,8 +35,6 @@ _SAME_OBJECTIVE, _SAME_RESIDUALS = 1e-9, 10
 class Restartable(Model, Protocol):
     """A model that can read its data anew."""
 
-    fixed_cost: float
-
     def begin(self, *, bounded: bool = True, start: KKTVector | None = None) -> KKTVector:
         """Read the data, and return the iterate that belongs to a point."""
 
@@ -51,40 +48,36 @@ class Solution:
 
     Attributes:
         point: Its iterate with the boundary values.
-        objective: The value of J, without any penalty or L¹ term.
-        sides: For each control entry −1, 1 or 2 where its lower bound, its upper bound or sparsity
-            holds it; None without bounds.
-        penalty: The multipliers of the constraints on integrals, and which are active.
-        limits: The lower and the upper limits of these.
+        limits: The lower and the upper limits of the quantities.
         is_checked: Whether the solve has looked for negative curvature.
     """
 
     outcome: Outcome
     point: KKTVector
-    objective: float
-    sides: Array | None
-    penalty: Penalty
     limits: Array
     is_checked: bool
 
     @classmethod
-    def of(
-        cls,
-        model: Restartable,
-        outcome: Outcome,
-        objective: float,
-        sides: Array | None,
-        *,
-        checked: bool,
-    ) -> Self:
+    def of(cls, model: Restartable, outcome: Outcome, *, checked: bool) -> Self:
         """What the model holds at the end of a solve. Collective."""
-        penalty, limits = model.scalars.penalty, np.zeros(0)
-        if model.scalars:
-            q = model.scalars.quantities(outcome.x)
-            penalty = Penalty(penalty.forces(q), np.zeros(len(q.values)), penalty.sides(q))
-            limits = np.array([q.lower, q.upper])
         point, checked = model.point(outcome.x), checked and not outcome.doubts
-        return cls(outcome, point, objective, sides, penalty, limits, checked)
+        return cls(outcome, point, _row_limits(model, outcome.x), checked)
+
+    @property
+    def iterate(self) -> Iterate:
+        """That of the solve, with its multipliers and its active sets."""
+        assert self.outcome.iterate is not None
+        return self.outcome.iterate
+
+    @property
+    def is_smoothed(self) -> bool:
+        """Whether it lies on a kink of the forms."""
+        return self.iterate.smoothing is not None
+
+    @property
+    def sides(self) -> Array | None:
+        """For each control −1, 1 or 2 where a bound or sparsity holds it; None without these."""
+        return self.outcome.vectors.get("control_active")
 
 
 class Optimum:
@@ -102,22 +95,20 @@ class Optimum:
         self, model: Restartable, solution: Solution, solver: KKTSolver, options: Options
     ) -> None:
         self.model, self.solution, self.options, self._solver = model, solution, options, solver
-        outcome = solution.outcome
-        if outcome.control_gradient is not None:
+        if solution.is_smoothed:
             raise ProblemError(
                 "The optimum lies on a kink of the forms, where they have no second derivative. "
                 "Round the kinks off, as sqrt(s**2 + w**2) does for abs(s), and solve again."
             )
-        self.x, force = self.restart(), outcome.state_force
-        acts = force is not None and anywhere(model.comm, force)
-        self.touched = np.sign(force) if force is not None and acts else None
+        self.x, sides = self.restart(), solution.outcome.vectors.get("state_active")
+        self.touched = sides if sides is not None and anywhere(model.comm, sides) else None
+        self.local = self.at(self.x)
         self._require_same_data()
 
     def restart(self) -> KKTVector:
         """Read the data, and return the iterate, whose held controls have followed their bounds."""
         model, solution = self.model, self.solution
         x = model.begin(start=solution.point)._replace(adjoint=solution.point.adjoint)
-        model.scalars.penalty = solution.penalty
         if (box := model.constraints.control) is None or (sides := solution.sides) is None:
             return x
         control = np.where(self._was_free, solution.point.control, x.control)
@@ -125,10 +116,14 @@ class Optimum:
             control=np.select([sides == -1, sides == 1], [box.lower, box.upper], control)
         )
 
+    def at(self, x: KKTVector) -> LocalModel:
+        """The model for the present data at a point, with the solution's multipliers."""
+        work = Workspace(self.model, Limits(self.model, x), self._solver, self.options, Stopwatch())
+        return LocalModel(work, replace(self.solution.iterate, x=x))
+
     def face(self, *, exact: bool = True, stiffness: float = STIFF) -> KKTSystem:
         """The KKT matrix with all that is active held; ``stiffness`` is for the state's bounds."""
-        local = self._local
-        if (system := local.exact if exact else local.plain) is None:
+        if (system := self.local.exact if exact else self.local.plain) is None:
             raise ProblemError(NOT_DEFINITE)
         return self._restricted(system, stiffness)
 
@@ -136,20 +131,20 @@ class Optimum:
         """The penalty that stands for the state's active bounds."""
         if self.touched is None:
             return None
-        return stiffness * np.abs(self.touched) / self._local.convex.scaling.state**2
+        return stiffness * np.abs(self.touched) / self.local.convex.scaling.state**2
 
     def require_definite(self, face: KKTSystem, *, exact: bool) -> None:
         """Raise ProblemError unless the reduced Hessian of this face is positive definite."""
-        model, solver = self.model, self._solver
+        model, solver, work = self.model, self._solver, self.local.work
         if not model.nonlinear or is_plainly_convex(face):
             return
         doubtful = not self.solution.is_checked if exact else face.curvature == Curvature.INDEFINITE
         try:
             if doubtful:
-                convex = strictly_convex(self._local.convex, face.without_bounds, model, solver)
-                if negative_curvature(face, self._restricted(convex, STIFF), solver) is not None:
+                convex = strictly_convex(self.local.convex, face.without_bounds, work)
+                if negative_curvature(face, self._restricted(convex, STIFF), work) is not None:
                     raise ProblemError(NOT_DEFINITE)
-            if anywhere(model.comm, self._local.plain.unregularized & face.free_control):
+            if anywhere(model.comm, self.local.plain.unregularized & face.free_control):
                 solver.certify(face)
         except (ConvergenceError, ProblemError) as error:
             raise ProblemError(NOT_DEFINITE) from error
@@ -176,10 +171,6 @@ class Optimum:
             )
         return progress.x
 
-    @cached_property
-    def _local(self) -> LocalModel:
-        return LocalModel(self.model, Point.at(self.model, self.x, None), Stopwatch())
-
     @property
     def _was_free(self) -> Array:
         """The controls that are unknowns, and so must not be clipped to a bound that has moved."""
@@ -188,30 +179,29 @@ class Optimum:
         return np.asarray(np.isfinite(box.lower) | np.isfinite(box.upper))
 
     def _restricted(self, system: KKTSystem, stiffness: float) -> KKTSystem:
-        sides = self.solution.sides
-        held = np.zeros(len(self.x.control), bool) if sides is None else sides != 0
-        weights = self.bound_weights(stiffness)
-        return self._local.program(system, weights).penalized(held, 0.0, weights)
+        limits, weights = self.local.work.limits, self.bound_weights(stiffness)
+        held = self.solution.iterate.sets.held & ~limits.is_state
+        on_state = limits.join(state=0.0 if weights is None else weights)
+        return self.local.restricted(system, held, stiffness=on_state)
 
     def _require_same_data(self) -> None:
-        model, solution, x = self.model, self.solution, self.x
-        objective, same = model.objective(x), True
-        if model.scalars:
-            q = model.scalars.quantities(x)
-            objective -= solution.penalty.cost(q)
-            same = np.array_equal([q.lower, q.upper], solution.limits)
-        outcome, system = solution.outcome, self._local.convex
-        size = abs(objective) + _SAME_OBJECTIVE * abs(system.energy(x))
-        same &= abs(objective - solution.objective) <= _SAME_OBJECTIVE * size
+        model, outcome, local, x = self.model, self.solution.outcome, self.local, self.x
+        same = np.array_equal(_row_limits(model, x), self.solution.limits)
+        size = abs(local.objective) + _SAME_OBJECTIVE * abs(local.convex.energy(x))
+        same &= abs(local.objective - outcome.objective) <= _SAME_OBJECTIVE * size
         same &= not anywhere(model.comm, model.constraints.clip(x.control) != x.control)
         if outcome.optimality is not None:
-            now = certificate.measure(
-                model, system, self.options, x, self._local.derivatives, outcome.state_force
-            )
             allowed = _SAME_RESIDUALS * max(astuple(outcome.optimality))
-            same &= max(astuple(now)) <= max(allowed, certificate.TOLERANCE)
+            same &= max(astuple(local.certificate())) <= max(allowed, certificate.TOLERANCE)
         if not same:
             raise ProblemError(
                 "The data have changed since the last solve(), so its result is no optimum any "
                 "more. Solve again, or restore the data."
             )
+
+
+def _row_limits(model: Model, x: KKTVector) -> Array:
+    if not model.scalars.constraints:
+        return np.zeros(0)
+    q = model.scalars.quantities(x)
+    return np.array([q.lower, q.upper])

@@ -75,7 +75,7 @@ class Prior:
         linalg.scale(self._matrix, self._scale, self._scale)
         linalg.add_diagonal(self._matrix, self.raised)
         self.global_size = int(self._matrix.getSize()[0])
-        lowest = linalg.lanczos_range(comm, self.times, self.size)[0] if self.global_size else 1.0
+        lowest = linalg.symmetric_range(comm, self.times, self.size)[0] if self.global_size else 1.0
         if lowest < -_NEGATIVE:
             raise ProblemError(
                 "The terms of the objective in the control alone curve downwards at the optimum, "

@@ -16,12 +16,7 @@ import numpy as np
 from dolfin_sand.analysis.optimum import Optimum
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.optimizers.model import (
-    derivatives_at,
-    lagrangian_gradient,
-    sparsity_cost,
-    with_state_force,
-)
+from dolfin_sand.optimizers.model import derivatives_at, lagrangian_gradient, sparsity_cost
 from dolfin_sand.runtime.parallel import Array, anywhere, dot, norm
 
 # The first step, relative to the number. Further ones are larger or smaller by the factor.
@@ -120,9 +115,11 @@ class Variation:
 
     def step(self, load: Conditions, forcing: float = 0.0) -> KKTVector:
         """The change of the iterate that cancels a change of the conditions."""
-        optimum, face, model = self.optimum, self.face, self.optimum.model
-        force = None if self._weights is None else self._weights * load.gaps
-        whole = with_state_force(model, KKTVector(*load[:3]), force)
+        optimum, face = self.optimum, self.face
+        force = optimum.local.work.limits.join(
+            state=0.0 if self._weights is None else self._weights * load.gaps
+        )
+        whole = optimum.local.plus_force(KKTVector(*load[:3]), force)
         state, adjoint = face.without_kernels(whole.state, whole.adjoint)
         rhs = KKTVector(-state, -whole.control, -adjoint)
         return optimum.solve(face, rhs, -load.excess, forcing)
@@ -192,25 +189,23 @@ class Variation:
     def _evaluate(self, x: KKTVector) -> tuple[Conditions, list[Array]]:
         """The conditions for the present data, and the data that they may not show."""
         optimum, model = self.optimum, self.optimum.model
-        derivatives, force = derivatives_at(model, x), optimum.solution.outcome.state_force
-        gradient = lagrangian_gradient(model.linearization(x), x, derivatives)
-        gradient = with_state_force(model, gradient, force)
+        local, derivatives = optimum.at(x), derivatives_at(model, x)
+        limits, values = local.work.limits, local.values
+        held = local.iterate.sets.held & (limits.is_state | limits.is_row)
+        force = held * local.multipliers
+        gradient = local.plus_force(
+            lagrangian_gradient(model.linearization(x), x, derivatives), force
+        )
+        aimed = np.where(held, np.where(force > 0, limits.box.upper, limits.box.lower), values)
         value = model.objective(x) + sparsity_cost(model, x) + model.fixed_cost
         value += dot(model.comm, x.adjoint, derivatives.adjoint)
-        control, gaps, excess, data = gradient.control, np.zeros_like(x.state), np.zeros(0), []
+        value += dot(model.comm, force[held], (values - aimed)[held])
+        control = gradient.control
         if (box := model.constraints.control) is not None:
             control = control + box.sparsity * np.sign(x.control)
-            data += [box.lower, box.upper, box.sparsity]
-        if (bounds := model.constraints.state) is not None:
-            data += [bounds.box.lower, bounds.box.upper]
-            if force is not None:
-                values, limits = bounds.values(x), [bounds.box.upper, bounds.box.lower]
-                gaps = values - np.select([force > 0, force < 0], limits, values)
-                value += dot(model.comm, force, gaps)
-        if model.scalars:
-            q, penalty = model.scalars.quantities(x), optimum.solution.penalty
-            excess = penalty.gaps(q)[penalty.sides(q) != 0]
-            data += [np.nan_to_num(q.values), q.lower, q.upper]
+        gaps = (values - aimed)[limits.state] if limits.on_state else np.zeros_like(x.state)
+        excess = limits.of_rows(values - aimed)[limits.of_rows(1.0 * held) > 0]
+        data = [limits.box.lower, limits.box.upper, limits.box.sparsity, np.nan_to_num(values)]
         shown = self.shown(x), model.point(x).control
         parts = gradient.state, control, gradient.adjoint, gaps, excess, np.array([value])
         return Conditions(*parts, *shown), data

@@ -5,7 +5,7 @@ import numpy as np
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.optimizers.forward import Forward
 from dolfin_sand.optimizers.model import Model
-from dolfin_sand.optimizers.reduced.gradient import with_adjoint
+from dolfin_sand.optimizers.reduced_gradient import with_adjoint
 from dolfin_sand.result import TaylorTest
 from dolfin_sand.runtime.parallel import Array, dot
 
@@ -27,7 +27,8 @@ def taylor_test(
         direction: d.
         steps: The values of h, from the largest to the smallest.
     """
-    x, gradient = with_adjoint(model, forward, forward.solve(x))
+    x = forward.solve(x)
+    x, gradient = with_adjoint(forward, x, model.gradient(x))
     solver = forward.linearized(x)
     direction = direction * solver.system.free_control
     tangent = KKTVector(

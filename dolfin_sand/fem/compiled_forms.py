@@ -164,10 +164,13 @@ class CompiledForms:
             residual = residual + term @ self._states.read()
         return self.variables.own[Slot(STATE, 0)].pull_back(residual)
 
+    def integral_values(self) -> Array:
+        """The value of each Integral."""
+        return np.array([assemble_scalar(self._states.comm, form) for form in self._integrals])
+
     def readings(self) -> list[Reading]:
         """The quantities, as functions of the Integrals."""
-        comm, readings = self._states.comm, []
-        values = np.array([assemble_scalar(comm, form) for form in self._integrals])
+        comm, readings, values = self._states.comm, [], self.integral_values()
         for quantity, places in zip(self.statement.quantities, self._places, strict=True):
             lower, upper = quantity.constraint._limits if quantity.constraint else (-np.inf, np.inf)
             if anywhere(comm, (lower, upper) != comm.bcast((lower, upper)) or not lower <= upper):

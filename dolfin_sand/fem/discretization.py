@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import cast
 from weakref import WeakMethod
 
@@ -16,7 +16,6 @@ from dolfin_sand.fem.kinks import FormKinks
 from dolfin_sand.fem.matern import Noise
 from dolfin_sand.fem.remembered import Remembered
 from dolfin_sand.fem.scalars import FormScalars
-from dolfin_sand.forms import lagrangian
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.cache import SolverCache
 from dolfin_sand.kkt.constraints import Constraints, StateBounds
@@ -68,33 +67,6 @@ class Discretization:
     def is_time_step(self) -> bool:
         """Whether this is one step in time, which starts close to its optimum."""
         return bool(self.assembler.statement.derivatives) and self.assembler.state.steps == 1
-
-    @property
-    def is_design(self) -> bool:
-        """Whether the control changes the state operator.
-
-        It may do so through a state of its own, as a bounded density does through a filter.
-        """
-        if self.is_time_step:
-            return False
-        directly, through_state = self._operator_dependence
-        return directly or (through_state and self.constraints.control is not None)
-
-    @cached_property
-    def _operator_dependence(self) -> tuple[bool, bool]:
-        """Whether B depends on an unknown, and whether one state's operator does on another."""
-        statement = self.assembler.statement
-        unknowns, states = set(statement.unknowns), set(statement.states)
-        controls = [p for p in statement.proxies if p.root in set(statement.controls)]
-        B = lagrangian.jacobian(statement.residuals, [*statement.controls, *controls])
-        directly = any(unknowns.intersection(form.coefficients()) for row in B for form in row)
-        through_state = len(states) > 1 and any(
-            (states - {y}).intersection(
-                lagrangian.derivative(F, y, ufl.TrialFunction).coefficients()
-            )
-            for F, y in zip(statement.residuals, statement.states, strict=True)
-        )
-        return directly, through_state
 
     def control_volumes(self) -> Array:
         """The diagonal of the control's mass matrix."""
@@ -205,15 +177,19 @@ class Discretization:
             self.scalars.restart(data.lift.T, self._effective)
         return x
 
-    def system(self, x: KKTVector, exact: bool = False) -> KKTSystem:
+    def system(
+        self, x: KKTVector, exact: bool = False, multipliers: Array | None = None
+    ) -> KKTSystem:
         """The KKT system at x. Its sparse part is the same object for as long as it holds.
 
-        Unless ``exact``, the Hessian lacks the second derivatives of the residual.
+        Unless ``exact``, the Hessian lacks the second derivatives of the residual. Those of the
+        constraints on integrals count with their ``multipliers``.
         """
         if not self.scalars:
             return self._sparse_system(x, exact)
-        self.scalars.weigh_hessians(x)
-        return self._sparse_system(x, exact).with_low_rank(self.scalars.low_rank(x, exact))
+        self.scalars.weigh_hessians(x, multipliers)
+        dense = self.scalars.low_rank(x, multipliers, exact)
+        return self._sparse_system(x, exact).with_low_rank(dense)
 
     def linearization(self, x: KKTVector) -> KKTSystem:
         """A system with the A and B of `system`, for which the scalars need not have values."""
@@ -235,8 +211,8 @@ class Discretization:
         self._cache.clear()
 
     def objective(self, x: KKTVector) -> float:
-        """J, with the penalty of the scalars."""
-        return self._objective_of_forms(x) + (self.scalars.cost(x) if self.scalars else 0.0)
+        """J."""
+        return self._objective_of_forms(x) + self.scalars.cost(x)
 
     def _objective_of_forms(self, x: KKTVector) -> float:
         if not self.nonlinear:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakMethod
 
 import numpy as np
@@ -14,6 +15,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfin_sand.fem.assembler import Assembler
 from dolfin_sand.fem.assembly import assemble_scalar
+from dolfin_sand.fem.compiled_forms import CompiledForms
+from dolfin_sand.forms.quantities import Quantity
 from dolfin_sand.forms.smoothing import Kink
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.runtime.parallel import Array, Mask
@@ -62,26 +65,55 @@ class FormKinks:
         """Integrals of 1, the switch's square and the step's, up to a distance from each kink."""
         moments, point = np.zeros((3, len(self._kinks))), self._point()
         assert point is not None
-        for _ in self._assembler.instants(point(x)):
-            for k, (selector, form) in enumerate(self._probes):
-                for moment in range(count):
-                    selector.value[:] = [*np.eye(3)[moment], distances[k] ** 2]
-                    moments[moment, k] += assemble_scalar(self._assembler.comm, form)
+        for instant in self._assembler.instants(point(x)):
+            for k, (kink, probe) in enumerate(zip(self._kinks, self._probes, strict=True)):
+                if isinstance(probe, _FormProbe):
+                    for moment in range(count):
+                        probe.selector.value[:] = [*np.eye(3)[moment], distances[k] ** 2]
+                        moments[moment, k] += assemble_scalar(self._assembler.comm, probe.form)
+                elif any(kink is own for own in instant.forms.statement.kinks):
+                    moments[:, k] += _scalar_moments(probe, instant.forms, distances[k])
         return moments
 
     @cached_property
-    def _probes(self) -> list[tuple[fem.Constant, list[fem.Form]]]:
-        """A form for each kink, with the Constant that picks the moment and holds the distance."""
-        probes = []
-        for kink in self._kinks:
-            selector = fem.Constant(kink.integral.ufl_domain(), np.zeros(4))
-            square, step = (_one_sided(e, kink.integral) for e in (kink.square, _step_square(kink)))
-            # A branch that is not taken may be NaN, which must not spoil the other moments.
-            stepped = ufl.conditional(ufl.gt(selector[2], 0), step, 0.0)
-            moment = selector[0] + selector[1] * square + stepped
-            probe = kink.integral.reconstruct(ufl.conditional(square <= selector[3], moment, 0.0))
-            probes.append((selector, self._assembler.compiler(ufl.Form([probe]))))
-        return probes
+    def _probes(self) -> list["_FormProbe | list[Quantity]"]:
+        return [self._probe(kink) for kink in self._kinks]
+
+    def _probe(self, kink: Kink) -> "_FormProbe | list[Quantity]":
+        """What gives the moments: a form, or for a number the two squares themselves."""
+        if kink.integral is None:
+            return [Quantity(e, None, "a kink") for e in (kink.square, _step_square(kink))]
+        selector = fem.Constant(kink.integral.ufl_domain(), np.zeros(4))
+        square, step = (_one_sided(e, kink.integral) for e in (kink.square, _step_square(kink)))
+        # A branch that is not taken may be NaN, which must not spoil the other moments.
+        stepped = ufl.conditional(ufl.gt(selector[2], 0), step, 0.0)
+        moment = selector[0] + selector[1] * square + stepped
+        probe = kink.integral.reconstruct(ufl.conditional(square <= selector[3], moment, 0.0))
+        return _FormProbe(selector, self._assembler.compiler(ufl.Form([probe])))
+
+
+class _FormProbe(NamedTuple):
+    """A form, with the Constant that picks the moment and holds the distance."""
+
+    selector: fem.Constant
+    form: list[fem.Form]
+
+
+def _scalar_moments(squares: list[Quantity], forms: CompiledForms, distance: float) -> Array:
+    """The moments of a switch that is one number.
+
+    That may be zero, so its size is taken at twice the Integrals too, which shows its terms.
+    """
+    values = dict(zip(forms.statement.integrals, forms.integral_values(), strict=True))
+
+    def at(factor: float) -> Array:
+        found = [
+            q.evaluate(factor * np.array([values[i] for i in q.integrals]))[0] for q in squares
+        ]
+        return np.nan_to_num([1.0, *found])
+
+    here = at(1.0)
+    return np.maximum(here, at(2.0)) if np.isinf(distance) else here * (here[1] <= distance**2)
 
 
 def _step_square(kink: Kink) -> Expr:

@@ -15,7 +15,7 @@ from dolfin_sand.fem.variables import Slot
 from dolfin_sand.forms.expressions import form_degree_in
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.low_rank import DenseRows, LowRank
-from dolfin_sand.kkt.quantities import Limited, Penalty, Quantities
+from dolfin_sand.kkt.quantities import Limited, Quantities
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.runtime.parallel import Array, Mask
 
@@ -43,6 +43,8 @@ class FormScalars:
         statement, instants = assembler.statement, assembler.schedule
         degrees = {i: form_degree_in(f, statement.unknowns) for i, f in statement.integrals.items()}
         self._curved = max(degrees.values(), default=0) > 1
+        self._composite = not all(quantity.is_affine for quantity in statement.quantities)
+        self._in_objective = any(quantity.constraint is None for quantity in statement.quantities)
         # The row of each quantity at its first instant, and whether later ones have their own.
         self._places: dict[object, tuple[int, bool]] = {}
         count = 1
@@ -53,12 +55,10 @@ class FormScalars:
             own = [i for i in instants if i.weight and quantity in i.forms.statement.quantities]
             each = own[0].repeats and not quantity.constraint.total
             rows = slice(count, count := count + (len(own) if each else 1))
-            affine = quantity.is_affine and all(degrees[i] <= 1 for i in quantity.integrals)
-            self.constraints.append(Limited(quantity.name, rows, each, affine))
+            self.constraints.append(Limited(quantity.name, rows, each))
             self._places[quantity] = rows.start, each
         self._starts = np.cumsum([0, *(len(i.forms.statement.integrals) for i in instants)])
-        self.penalty = Penalty(np.zeros(count), np.zeros(count))
-        self.estimates: Array = np.zeros(count)
+        self._count = count
 
     def __bool__(self) -> bool:
         return bool(self._places)
@@ -68,7 +68,6 @@ class FormScalars:
         comm, statement = self._assembler.comm, self._assembler.statement
         self._values, self._rows = Remembered(comm, statement), Remembered(comm, statement)
         self._T, self._effective, self._constant_rows = T, effective, None
-        self.penalty = Penalty(0 * self.estimates, 0 * self.estimates)
 
     def quantities(self, x: KKTVector) -> Quantities:
         return self._values.at(self._at(x), self._read)
@@ -81,40 +80,33 @@ class FormScalars:
 
     def cost(self, x: KKTVector) -> float:
         """What they add to the objective."""
-        q = self.quantities(x)
-        return float(q.values[0]) + self.penalty.cost(q)
+        return float(self.quantities(x).values[0]) if self._in_objective else 0.0
 
-    def gradient(self, x: KKTVector) -> tuple[Array, Array]:
+    def gradient(self, x: KKTVector) -> tuple[Array, Array] | tuple[float, float]:
         """Its derivatives by the state and the control."""
-        return self.rows(x).transposed(self._slopes(x))
+        if not self._in_objective:
+            return 0.0, 0.0
+        return self.rows(x).transposed(self.quantities(x).jacobian[0])
 
-    def weigh_hessians(self, x: KKTVector) -> None:
+    def weigh_hessians(self, x: KKTVector, multipliers: Array | None) -> None:
         """Let the assembler's blocks include the integrals' own second derivatives."""
         if self._curved:
-            self._assembler.weigh_integrals(np.split(self._slopes(x), self._starts[1:-1]))
+            slopes = self.quantities(x).slopes(self._factors(multipliers))
+            self._assembler.weigh_integrals(np.split(slopes, self._starts[1:-1]))
 
-    def low_rank(self, x: KKTVector, exact: bool) -> LowRank | None:
-        """The rest of the cost's Hessian; unless ``exact``, only its convex part."""
-        q, penalty = self.quantities(x), self.penalty
-        vectors, signs = q.curvature(self._factors(q), convex=not exact)
-        held = np.flatnonzero(penalty.sides(q))
-        # A constraint that is held without any stiffness is an equation.
-        stiff = penalty.weights[held] > 0
-        vectors += list(
-            np.sqrt(np.where(stiff, penalty.weights[held], 1.0))[:, None] * q.jacobian[held]
-        )
-        if not vectors:
+    def low_rank(self, x: KKTVector, multipliers: Array | None, exact: bool) -> LowRank | None:
+        """The rest of the Lagrangian's Hessian; unless ``exact``, only its convex part."""
+        if not self._composite:
             return None
-        return LowRank(self.rows(x), np.transpose(vectors), np.append(signs, 1.0 * stiff))
-
-    def _factors(self, q: Quantities) -> Array:
-        return np.append(1.0, self.penalty.forces(q)[1:])
-
-    def _slopes(self, x: KKTVector) -> Array:
-        """The derivatives of the cost by the integrals. A slack constraint may have none."""
         q = self.quantities(x)
-        factors = self._factors(q)
-        return np.asarray(factors[factors != 0] @ q.jacobian[factors != 0])
+        vectors, signs = q.curvature(self._factors(multipliers), convex=not exact)
+        return LowRank(self.rows(x), np.transpose(vectors), np.array(signs)) if vectors else None
+
+    def _factors(self, multipliers: Array | None) -> Array:
+        """That of each quantity in the Lagrangian."""
+        if multipliers is None or not len(multipliers):
+            multipliers = np.zeros(self._count)
+        return np.append(1.0, multipliers[1:])
 
     def _at(self, x: KKTVector) -> KKTVector:
         point = self._point()
@@ -133,7 +125,7 @@ class FormScalars:
                     reading = reading._replace(integrals=first + reading.integrals)
                     summands.append((row + step * each, 1.0 if each else instant.weight, reading))
             step += 1
-        return Quantities.of(summands, len(self.estimates), self._starts[-1])
+        return Quantities.of(summands, self._count, self._starts[-1])
 
     def _differentiate(self, point: KKTVector) -> DenseRows:
         assembler = self._assembler

@@ -14,6 +14,7 @@ from ufl.checks import is_true_ufl_scalar
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
+from dolfin_sand.forms.quantities import Integral, Quantity
 from dolfin_sand.forms.statement import Statement
 
 _CORNERS = (classes.Abs, classes.MaxValue, classes.MinValue)
@@ -29,7 +30,7 @@ class Kink:
         square: The square of the switch, which vanishes at the kink.
         step: For a conditional, the difference between its branches; else None.
         is_root: Whether it is a root, which is smooth for as long as its argument is positive.
-        integral: The first integral that holds it.
+        integral: The first integral that holds it; None in an expression of Integrals.
         in_state_equation: Whether a residual holds it.
     """
 
@@ -37,7 +38,7 @@ class Kink:
     square: Expr
     step: Expr | None
     is_root: bool
-    integral: ufl.Integral
+    integral: ufl.Integral | None
     in_state_equation: bool
 
 
@@ -45,13 +46,15 @@ def smooth_kinks(statement: Statement) -> Statement:
     """The statement with its kinks smoothed, and listed in ``kinks``."""
     smoother = _Smoother(statement.unknowns)
     smooth = statement.rewritten(smoother.form)
-    return replace(smooth, kinks=list(smoother.kinks.values()))
+    quantities = [smoother.quantity(quantity) for quantity in statement.quantities]
+    return replace(smooth, quantities=quantities, kinks=list(smoother.kinks.values()))
 
 
 class _Smoother:
     """Rewrites forms. Equal expressions share one kink."""
 
-    _integral: ufl.Integral
+    _integral: ufl.Integral | None
+    _domain: ufl.Mesh
     _in_state_equation: bool
 
     def __init__(self, unknowns: Sequence[fem.Function]) -> None:
@@ -61,9 +64,17 @@ class _Smoother:
     def form(self, form: ufl.Form) -> ufl.Form:
         self._in_state_equation, integrals = bool(form.arguments()), []
         for integral in form.integrals():
-            self._integral = integral
+            self._integral, self._domain = integral, integral.ufl_domain()
             integrals.append(integral.reconstruct(self._integrand(integral.integrand())))
         return ufl.Form(integrals) if self.kinks else form
+
+    def quantity(self, quantity: Quantity) -> Quantity:
+        if quantity.is_affine:
+            return quantity
+        self._integral, self._in_state_equation = None, False
+        self._domain = quantity.integrals[0].ufl_domain()
+        smooth = self._integrand(quantity.expression)
+        return quantity if smooth is quantity.expression else replace(quantity, expression=smooth)
 
     def _integrand(self, integrand: Expr) -> Expr:
         kinds = (*_CORNERS, classes.Conditional, classes.Sqrt, classes.Power)
@@ -131,7 +142,7 @@ class _Smoother:
         self, key: Expr, square: Expr, *, step: Expr | None = None, is_root: bool = False
     ) -> fem.Constant:
         if key not in self.kinks:
-            width = fem.Constant(self._integral.ufl_domain(), 0.0)
+            width = fem.Constant(self._domain, 0.0)
             self.kinks[key] = Kink(
                 width, square, step, is_root, self._integral, self._in_state_equation
             )
@@ -140,7 +151,8 @@ class _Smoother:
     def _varies(self, node: Expr) -> bool:
         subject = node.ufl_operands[0] if isinstance(node, classes.Conditional) else node
         return any(
-            isinstance(part, ufl.Coefficient) and part in self._unknowns
+            isinstance(part, Integral)
+            or (isinstance(part, ufl.Coefficient) and part in self._unknowns)
             for part in unique_pre_traversal(subject)
         )
 

@@ -190,7 +190,7 @@ def jacobi_spectrum(block: Block, kept: Mask) -> tuple[float, float]:
     weights = kept * inverse_root(np.abs(block.diagonal()))
     scaled = block.scaled(weights, weights)
     comm = block.stored.comm.tompi4py()
-    return linalg.lanczos_range(comm, lambda x: scaled @ x + ~kept * x, len(kept))
+    return linalg.symmetric_range(comm, lambda x: scaled @ x + ~kept * x, len(kept))
 
 
 def inverse_root(values: Array) -> Array:

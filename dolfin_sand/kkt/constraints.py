@@ -15,6 +15,10 @@ from dolfin_sand.runtime.parallel import Array, Mask, largest, smallest
 
 # The range of a field counts as at least this share of its size, so that rounding stays far below.
 LEAST_RANGE = 1e-3
+# Bounds this far apart hold like any others, but they stand for none, and so give no scale.
+_NO_SCALE = 1e19
+# The square of a value beyond this would overflow, so no iterate comes near such a bound.
+_BEYOND_REACH = 1e150
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,18 @@ class Box:
     def joined(cls, boxes: Sequence["Box"]) -> Self:
         """The box of these vectors, one after the other."""
         return cls(*map(np.concatenate, zip(*(vars(box).values() for box in boxes), strict=True)))
+
+    @property
+    def widths(self) -> Array:
+        """The distance between the bounds, or infinity where it says nothing of the values."""
+        halves = 0.5 * self.upper - 0.5 * self.lower
+        return 2 * np.where(halves < _NO_SCALE, halves, np.inf)
+
+    def within_reach(self) -> Self:
+        """The box without the bounds that no number in a computation can meet."""
+        lower = np.where(self.lower < -_BEYOND_REACH, -np.inf, self.lower)
+        upper = np.where(self.upper > _BEYOND_REACH, np.inf, self.upper)
+        return replace(self, lower=lower, upper=upper)
 
     def on(self, kept: Mask) -> Self:
         """The box without any effect on the other entries."""

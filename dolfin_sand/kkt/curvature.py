@@ -19,6 +19,8 @@ _ROUNDING = 1e-12
 # A convex stand-in is shifted by this multiple of what it lacks, as that is only an estimate.
 _SAFETY = 1.5
 _LEAST_SHIFT = 1e-6
+# A row this small, as in the tail of a Gaussian, is zero: the square of its inverse would overflow.
+_UNDERFLOW = 1e-150
 
 
 class Curvature(Enum):
@@ -116,9 +118,10 @@ def magnitudes(W: Block, R: Block, C: Block | None) -> tuple[Array, Array]:
     if C is not None:
         squares = C.squared()
         w = w + squares @ (inverse_root(r) ** 2 * (r > 0))
+        w *= w > _UNDERFLOW
         r = r + (r == 0) * (squares.T @ inverse_root(w) ** 2)
         w = w + (w == 0) * (squares @ inverse_root(r) ** 2)
-    return w, r
+    return w * (w > _UNDERFLOW), r * (r > _UNDERFLOW)
 
 
 def smallest_eigenvalue(W: Block, R: Block, C: Block | None) -> float:
@@ -132,4 +135,4 @@ def smallest_eigenvalue(W: Block, R: Block, C: Block | None) -> float:
             by_state, by_control = by_state + C @ u, by_control + C.T @ y
         return np.concatenate([state * by_state, control * by_control])
 
-    return linalg.lanczos_range(W.stored.comm.tompi4py(), apply, len(state) + len(control))[0]
+    return linalg.symmetric_range(W.stored.comm.tompi4py(), apply, len(state) + len(control))[0]

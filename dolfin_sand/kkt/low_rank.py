@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from dolfin_sand.runtime.parallel import Array
 
 
@@ -34,6 +36,15 @@ class LowRank:
     mixture: Array
     signs: Array
     offsets: Array | float = 0.0
+
+    def has_matrix_of(self, other: "LowRank | None") -> bool:
+        """Whether the two differ in their offsets at most."""
+        return (
+            other is not None
+            and self.rows is other.rows
+            and np.array_equal(self.mixture, other.mixture)
+            and np.array_equal(self.signs, other.signs)
+        )
 
     def measure(self, state: Array, control: Array) -> Array:
         """Uᵀ x. Collective."""

@@ -1,4 +1,4 @@
-"""Functions of a few integrals: terms of the objective, and constraints with their penalty."""
+"""Functions of a few integrals: terms of the objective, and constraints."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,13 +29,11 @@ class Limited(NamedTuple):
     Attributes:
         rows: Those of `Quantities` that it has.
         in_each_step: Whether it has one for each time step.
-        is_affine: Whether it is affine in the state and the control.
     """
 
     name: str
     rows: slice
     in_each_step: bool
-    is_affine: bool
 
 
 @dataclass(frozen=True)
@@ -64,15 +62,14 @@ class Quantities:
             lower[row], upper[row] = reading.lower, reading.upper
         return cls(values, jacobian, lower, upper, [s for s in summands if s[2].hessian.any()])
 
-    @property
-    def excess(self) -> Array:
-        """How far each lies above its upper limit or, if negative, below its lower."""
-        return self.values - np.clip(self.values, self.lower, self.upper)
+    def slopes(self, factors: Array) -> Array:
+        """The derivatives of Σ factors · q by the integrals. A slack constraint may have none."""
+        return np.asarray(factors[factors != 0] @ self.jacobian[factors != 0])
 
     def curvature(self, factors: Array, *, convex: bool) -> tuple[list[Array], list[float]]:
         """Vectors t and signs with Σ ±t tᵀ = Σ factors · q″, or its ``convex`` part."""
         by_integrals: dict[bytes, tuple[Indices, Array]] = {}
-        for row, weight, reading in self.curved:
+        for row, weight, reading in (summand for summand in self.curved if factors[summand[0]]):
             key = reading.integrals.tobytes()
             earlier = by_integrals.get(key, (None, 0.0))[1]
             by_integrals[key] = reading.integrals, earlier + factors[row] * weight * reading.hessian
@@ -87,48 +84,6 @@ class Quantities:
                     vectors[-1][integrals] = np.sqrt(abs(value)) * units * direction
                     signs.append(float(np.sign(value)))
         return vectors, signs
-
-
-@dataclass(frozen=True)
-class Penalty:
-    """The augmented Lagrangian's term λ (q − s) + ½ ρ (q − s)², with the best s within the limits.
-
-    Attributes:
-        multipliers: λ.
-        weights: ρ. Where it is zero, the constraint is switched off.
-        frozen: If given, `sides` whatever q is, which makes the term a quadratic.
-    """
-
-    multipliers: Array
-    weights: Array
-    frozen: Array | None = None
-
-    def sides(self, q: Quantities) -> Array:
-        """1 where s is the upper limit, −1 where it is the lower, and else 0."""
-        if self.frozen is not None:
-            return self.frozen
-        above, below = (
-            self.multipliers + self.weights * np.where(np.isfinite(limit), q.values - limit, 0.0)
-            for limit in (q.upper, q.lower)
-        )
-        upper = np.isfinite(q.upper) & ((above > 0) | (q.lower == q.upper))
-        sides = np.select([upper, np.isfinite(q.lower) & (below < 0)], [1.0, -1.0], 0.0)
-        return np.asarray(sides * (self.weights > 0))
-
-    def gaps(self, q: Quantities) -> Array:
-        """q − s, which is zero at the solution."""
-        sides, on = self.sides(q), self.weights > 0
-        slack = np.divide(-self.multipliers, self.weights, out=np.zeros(len(on)), where=on)
-        return np.where(sides != 0, q.values - np.where(sides > 0, q.upper, q.lower), slack)
-
-    def forces(self, q: Quantities) -> Array:
-        """The derivative by q, which is the next estimate of λ. It is exactly zero where slack."""
-        return np.where(self.sides(q) != 0, self.multipliers + self.weights * self.gaps(q), 0.0)
-
-    def cost(self, q: Quantities) -> float:
-        """The value; NaN if a constraint that is switched on has none."""
-        gaps = self.gaps(q) + 0.0 * np.where(self.weights > 0, q.values, 0.0)
-        return float(gaps @ (self.multipliers + 0.5 * self.weights * gaps))
 
 
 def _equilibrium(hessian: Array) -> Array:

@@ -3,7 +3,7 @@
 Vectors are NumPy arrays of the entries that a rank owns. It may import options and runtime.
 """
 
-from dolfin_sand.linalg.eigenvalues import lanczos_range, ritz_range
+from dolfin_sand.linalg.eigenvalues import ritz_range, symmetric_range
 from dolfin_sand.linalg.many_products import ManyProducts
 from dolfin_sand.linalg.matrices import (
     CSR,
@@ -41,7 +41,6 @@ __all__ = [
     "diagonal_matrix",
     "diagonal_of",
     "from_csr",
-    "lanczos_range",
     "map_entries",
     "multiply",
     "offset",
@@ -54,6 +53,7 @@ __all__ = [
     "solve_with_factors",
     "stack",
     "submatrix",
+    "symmetric_range",
     "transposed",
     "without_zeros",
     "wrapper",

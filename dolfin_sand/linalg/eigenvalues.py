@@ -8,13 +8,15 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfin_sand.linalg.matrices import shell
-from dolfin_sand.runtime.parallel import Array, dot, norm, random_vector
+from dolfin_sand.runtime.parallel import Array, norm, random_vector
 
 # Enough for two digits of the extreme eigenvalues of a mass matrix.
 _STEPS = 30
-# A relative residual, or a new Lanczos vector, this small shows an invariant subspace. Further
-# steps would work on rounding errors.
-_SOLVED, _INVARIANT = 1e-9, 1e-10
+# A relative residual this small shows GMRES an invariant subspace. CG's recurrence can go on for as
+# long as the residual has a square.
+_SOLVED, _UNDERFLOW = 1e-9, 1e-140
+# A shift of this many times the typical eigenvalue makes all positive, and costs three digits.
+_SHIFT = 1e3
 
 
 class _Action:
@@ -33,15 +35,37 @@ def ritz_range(
     They are the Ritz values of PETSc's GMRES. ``apply`` maps the ``size`` entries that this rank
     owns to those of the product.
     """
+    return _range(comm, apply, size, steps, "gmres")
+
+
+def symmetric_range(
+    comm: MPI.Comm, apply: Callable[[Array], Array], size: int, steps: int = _STEPS
+) -> tuple[float, float]:
+    """As `ritz_range`, by PETSc's CG, which keeps no basis and stays in the spectrum.
+
+    CG stops on an operator that is singular or indefinite, so it gets a shifted one.
+    """
+    x = random_vector(comm, size)
+    shift = _SHIFT * norm(comm, apply(x)) / (norm(comm, x) or 1.0)
+    if not 0 < shift < np.inf:
+        return shift, shift
+    low, high = _range(comm, lambda x: x + apply(x) / shift, size, steps, "cg")
+    return (low - 1) * shift, (high - 1) * shift
+
+
+def _range(
+    comm: MPI.Comm, apply: Callable[[Array], Array], size: int, steps: int, method: str
+) -> tuple[float, float]:
     operator = shell(comm, (size, size), _Action(apply))
     x, b = operator.createVecs()
     b.array[:] = random_vector(comm, size)
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(operator)
-    ksp.setType("gmres")
+    ksp.setType(method)
     ksp.getPC().setType("none")
     ksp.setGMRESRestart(steps)
-    ksp.setTolerances(rtol=_SOLVED, max_it=min(steps, b.getSize()))
+    rtol = _SOLVED if method == "gmres" else _UNDERFLOW
+    ksp.setTolerances(rtol=rtol, atol=0.0, max_it=min(steps, b.getSize()))
     ksp.setComputeEigenvalues(True)
     ksp.solve(b, x)
     values = ksp.computeEigenvalues().real
@@ -49,23 +73,3 @@ def ritz_range(
         item.destroy()
     # GMRES takes no step on the zero operator.
     return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
-
-
-def lanczos_range(
-    comm: MPI.Comm, apply: Callable[[Array], Array], size: int, steps: int = _STEPS
-) -> tuple[float, float]:
-    """As `ritz_range`, for a symmetric operator. It keeps no basis, and stays in the spectrum."""
-    # PETSc's CG and MINRES yield these Ritz values too, but as solvers they stop on a singular
-    # operator once they meet its null space, and miss a small negative eigenvalue next to it.
-    x = random_vector(comm, size)
-    previous = 0 * x
-    diagonal: list[float] = []
-    lengths = [norm(comm, x)]
-    while len(diagonal) < steps and lengths[-1] > _INVARIANT * max(map(abs, diagonal), default=0.0):
-        x /= lengths[-1]
-        image = apply(x) - lengths[-1] * previous
-        diagonal.append(dot(comm, x, image))
-        previous, x = x, image - diagonal[-1] * x
-        lengths.append(norm(comm, x))
-    values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(lengths[1:-1], -1))
-    return float(values[0]), float(values[-1])

@@ -1,5 +1,5 @@
-"""The loops round the KKT solve: SQP, bounds, forward solves and reduced-space methods.
+"""The optimiser: one driver, the iterate that it replaces step by step, and its parts.
 
-They see a problem as a `Model`, so they know neither UFL nor time. They may import solvers,
+It sees a problem as a `Model`, so it knows neither UFL nor time. It may import solvers,
 block_solvers, kkt, linalg, options and runtime.
 """

@@ -9,14 +9,22 @@ OPTIONS = (
         None,
         "Memory for LU factors, in GB on all ranks together; by default 70% of what is free",
     ),
+    Option("monitor", "flag", False, "Print a line for each step, and for each exchange of parts"),
+    Option(
+        "checkpoint",
+        "path",
+        None,
+        "File that a solve saves itself to, also on SIGTERM, and goes on from if it exists",
+    ),
+    Option("checkpoint_interval", "integer", 10, "Steps between two such saves"),
     Option("active_set_monitor", "flag", False, "Print a line for each active-set step"),
-    Option("active_set_max_it", "integer", 200, "Most steps in one active-set solve"),
+    Option("active_set_max_it", "integer", 200, "Most changes of the active sets at one iterate"),
     Option(
         "state_bound_tolerance",
         "number",
         1e-6,
         "Violation of state bounds that may remain, relative to the state's range; above the "
-        "default, a penalty replaces the interior-point loop",
+        "default, a penalty replaces the interior-point steps",
     ),
     Option(
         "optimizer",

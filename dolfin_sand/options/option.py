@@ -25,7 +25,7 @@ class Option:
     """
 
     name: str
-    kind: Literal["choice", "choices", "number", "integer", "flag"]
+    kind: Literal["choice", "choices", "number", "integer", "flag", "path"]
     default: Value
     help: str
     values: Sequence[str] = ()
@@ -37,6 +37,8 @@ class Option:
         """The valid values, in words."""
         if self.kind in ("choice", "choices"):
             return ", ".join(self.values) or "names with commas between them"
+        if self.kind == "path":
+            return "the name of a file"
         if self.kind == "flag":
             return "true or false"
         if self.minimum is None:
@@ -47,6 +49,10 @@ class Option:
 
     def parse(self, text: str) -> Value:
         """The value that ``text`` stands for. For choices, the ValueError holds the wrong word."""
+        if self.kind == "path":
+            if not text:
+                raise ValueError(text)
+            return text
         text = text.strip().lower()
         if self.kind in ("choice", "choices"):
             words = [word.strip() for word in text.split(",")] if self.kind == "choices" else [text]

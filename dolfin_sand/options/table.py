@@ -1,9 +1,9 @@
 """The library's own options, and the sub-prefixes of its inner solvers, in one table."""
 
-from dolfin_sand.options import catalogue, core
+from dolfin_sand.options import catalogue, core, tuning
 from dolfin_sand.options.option import Option
 
-_MODULES = (catalogue, core)
+_MODULES = (catalogue, core, tuning)
 _HELP = Option("help", "flag", False, "List these options")
 
 TABLE: dict[str, Option] = {

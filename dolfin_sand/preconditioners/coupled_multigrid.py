@@ -21,8 +21,7 @@ from dolfin_sand.options.database import Options
 from dolfin_sand.preconditioners.direct import kkt_copies
 from dolfin_sand.preconditioners.formulation import ControlEliminated, FullSpace
 from dolfin_sand.preconditioners.method import ShellMethod, Viewable
-from dolfin_sand.preconditioners.parts.bordered import Bordered
-from dolfin_sand.preconditioners.parts.contact_points import ContactPoints, without_contact_points
+from dolfin_sand.preconditioners.parts.bordered import Bordered, concentrated_observation
 from dolfin_sand.preconditioners.parts.mass import RegularizationSolver
 from dolfin_sand.runtime.parallel import Array, anywhere, everywhere, total
 
@@ -75,13 +74,13 @@ class CoupledMultigrid(ShellMethod):
     state is observed, and none of W, R and A has to be regular on its own.
 
     The control is eliminated first where that is exact. So it is where it has nodes of its own and
-    R is a mass matrix, which a diagonal then stands for. Scalar controls border the cycle.
+    R is a mass matrix, which a diagonal then stands for. Scalar controls border the cycle, and
+    so does an observation that is concentrated on a few states.
     """
 
     name = "coupled_multigrid"
     state_prefix = PREFIX
     _border: Bordered | None
-    _contacts: ContactPoints | None
 
     def __init__(self, system: KKTSystem, options: Options) -> None:
         if condition := coupling_obstacle(system):
@@ -99,7 +98,8 @@ class CoupledMultigrid(ShellMethod):
         eliminated = exact or self._may_eliminate()
         if not eliminated and _has_safe_pivots(system):
             near = self._near = system
-        W, self._stiffness = without_contact_points(near)
+        self._stiffness = concentrated_observation(near)
+        W = near.W.plus_diagonal(-self._stiffness) if anywhere(system.comm, self._stiffness) else near.W
         if eliminated:
             grid = _without_control(near, W)
             self._regularization = None if exact else RegularizationSolver(system, options)
@@ -136,7 +136,11 @@ class CoupledMultigrid(ShellMethod):
         return True
 
     def precondition(self, *residuals: Array) -> Sequence[Array]:
-        return (self._contacts or self._solve_softer)(*residuals)
+        if not isinstance(self.formulation, ControlEliminated):
+            return (self._border or self._solve_fields)(KKTVector(*residuals))
+        if self._border is None:
+            return self._solve(*residuals[::-1])
+        return self._border(KKTVector(residuals[0], np.zeros(self.system.control.size), residuals[1]))[::2]
 
     def inner_solvers(self) -> list[Viewable]:
         mass = (
@@ -153,18 +157,13 @@ class CoupledMultigrid(ShellMethod):
         return {"ksp_gmres_restart": _SHORT_RESTART if short else _LONG_RESTART}
 
     def _extend_cycle(self) -> None:
-        """Add the terms of low rank, which depend on the cycle, and choose its patience."""
+        """Add the border, which depends on the cycle, and choose its patience."""
         cycle, system = self._cycle, self._near
-        self._border = self._contacts = None
-        # These hold no reference to the method, so that it is freed as soon as it is dropped.
+        self._border = None
+        # It holds no reference to the method, so that it is freed as soon as it is dropped.
         method = proxy(self)
-        if anywhere(system.comm, system.global_controls):
-            self._border = Bordered(system, lambda residual: method._solve_fields(residual))
-        if self._stiffness is not None:
-            sizes = [len(part) for part in self.formulation.scales]
-            self._contacts = ContactPoints(
-                system, self._stiffness, lambda *parts: method._solve_softer(*parts), sizes
-            )
+        if anywhere(system.comm, [system.global_controls.any(), self._stiffness.any()]):
+            self._border = Bordered(system, lambda load: method._solve_fields(load), self._stiffness)
         self.patience = _PATIENCE[cycle.strength] if cycle.can_strengthen else _LAST_PATIENCE
         if self.system.may_be_indefinite:
             self.patience = _PATIENCE[Strength.PLAIN]
@@ -179,11 +178,6 @@ class CoupledMultigrid(ShellMethod):
         planar = system.state.dimension <= 2 and not system.matrix_free
         free_choice = options.choice("preconditioner") == "auto" and not options.given_under(PREFIX)
         return planar and free_choice and fits_in_memory(system, options, kkt_copies(system))
-
-    def _solve_softer(self, *residuals: Array) -> Sequence[Array]:
-        if isinstance(self.formulation, ControlEliminated):
-            return self._solve(*residuals[::-1])
-        return (self._border or self._solve_fields)(KKTVector(*residuals))
 
     def _may_eliminate(self) -> bool:
         system, (state, control) = self._near, spatial_spaces(self._near)
@@ -200,6 +194,9 @@ class CoupledMultigrid(ShellMethod):
 
     def _solve_fields(self, residual: KKTVector) -> KKTVector:
         (f, h, g), system = residual, self._near
+        if isinstance(self.formulation, ControlEliminated):
+            state, adjoint = self._solve(g, f)
+            return KKTVector(state, np.zeros_like(h), adjoint)
         if self._regularization is None:
             control, state, adjoint = self._solve(h, g, f)
             return KKTVector(state, control, adjoint)

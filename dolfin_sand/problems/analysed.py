@@ -1,6 +1,7 @@
 """What the stationary and the all-at-once problem answer after a solve."""
 
 import numbers
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -17,6 +18,7 @@ from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.problems.base import ProblemBase
 from dolfin_sand.problems.posterior import Posterior
 from dolfin_sand.problems.reduced import ReducedProblem
+from dolfin_sand.problems.steering import Callback
 from dolfin_sand.result import Controls, Result, Sensitivity
 from dolfin_sand.runtime.parallel import Array
 
@@ -26,9 +28,41 @@ class AnalysedProblem(ProblemBase):
 
     _keeps_solution = True
 
-    def solve(self) -> Result:
+    def solve(self, *, start: Result | None = None, callback: Callback | None = None) -> Result:
         """Find the optimum."""
         raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the last iterate, whole. It replaces the file at once, or not at all.
+
+        It may be called from the callback of `solve`.
+
+        Args:
+            path: The file, on a file system that all ranks share. Missing folders are created.
+
+        Raises:
+            ProblemError: There is no iterate yet, or the file cannot be written.
+        """
+        self._steering.save(self._alive()[0], path)
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Put a saved iterate into the Functions. The next `solve` goes on from it.
+
+        Args:
+            path: A file that `save` wrote, on any number of ranks.
+
+        Raises:
+            ProblemError: The file is missing, damaged, or of another problem. Nothing has changed.
+        """
+        with self._working() as model:
+            self._steering.load(model, path)
+            self._solution = None
+
+    def _checkpoint(self) -> str | None:
+        if self._steering.is_solving:
+            return None
+        with self._options.active():
+            return self._steering.file
 
     def posterior(
         self, *, hessian: Literal["exact", "gauss_newton"] = "exact", tolerance: float = 5e-3

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
 from petsc4py import PETSc
@@ -20,12 +19,14 @@ from dolfin_sand.fem.discretization import Discretization
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.sensors import Readings
 from dolfin_sand.kkt.nest import nested_matrix
-from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.optimizers.bounds.multipliers import multipliers
-from dolfin_sand.optimizers.dispatch import optimize
+from dolfin_sand.kkt.system import KKTSystem
+from dolfin_sand.optimizers.driver import optimize
 from dolfin_sand.optimizers.forward import Effort, Forward
-from dolfin_sand.optimizers.model import Outcome, sparsity_cost
+from dolfin_sand.optimizers.model import sparsity_cost
+from dolfin_sand.optimizers.outcome import Outcome
+from dolfin_sand.optimizers.point import Workspace
 from dolfin_sand.options.database import Options
+from dolfin_sand.problems.steering import Callback, CallbackError, Steering
 from dolfin_sand.result import Result, TaylorTest
 from dolfin_sand.runtime import interrupts
 from dolfin_sand.runtime.lifetime import collect, collect_all, watch
@@ -49,6 +50,7 @@ class ProblemBase:
         self._listed = [isinstance(given, list | tuple) for given in (state, control)]
         self._parts: tuple[Discretization, KKTSolver] | None = None
         self._solution: Solution | None = None
+        self._steering = Steering(self._options)
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -68,8 +70,9 @@ class ProblemBase:
     def destroy(self) -> None:
         """Free the matrices and solvers. Further calls do nothing."""
         if self._parts is not None:
-            model, solver = self._parts
+            model, solver = self._idle(), self._parts[1]
             comm, self._parts, self._solution = model.comm, None, None
+            self._steering = Steering(self._options)
             model.forget()
             solver.destroy()
             del model, solver
@@ -95,8 +98,16 @@ class ProblemBase:
             raise ProblemError("This problem has been destroyed. Create a new one.")
         return self._parts
 
+    def _idle(self) -> Discretization:
+        if self._steering.is_solving:
+            raise ProblemError(
+                "This problem is being solved. From its callback, call save() only; ask anything "
+                "else of a second problem."
+            )
+        return self._alive()[0]
+
     def _linear_parts(self) -> tuple[KKTSystem, Options, KKTSolver]:
-        model, solver = self._alive()
+        model, solver = self._idle(), self._alive()[1]
         with model.assembler.snapshot():
             system = model.system(model.begin(), exact=model.nonlinear).sparse
         return system, self._options, solver
@@ -104,38 +115,72 @@ class ProblemBase:
     @contextmanager
     def _working(self) -> Iterator[Discretization]:
         """Hold the options and Ctrl-C; after an error, leave the user's Functions as they were."""
-        model = self._alive()[0]
+        model = self._idle()
         with self._options.active(), interrupts.deferred(), model.assembler.snapshot() as keep:
             yield model
             keep()
-            interrupted = interrupts.requested(model.comm)
+            interrupted = interrupts.from_keyboard(model.comm)
         collect(model.comm)
         if interrupted:
             raise KeyboardInterrupt
 
-    def _optimize(self) -> Result:
-        solver, options, stopwatch = self._alive()[1], self._options, self._stopwatch
-        with self._working() as model:
-            with stopwatch.phase("assemble"):
-                self._solution, outcome = None, Outcome(model.begin())
-            optimize(model, outcome, solver, options, stopwatch)
-            result = self._finish(model, outcome, outcome.inner or solver.description, optimal=True)
+    def _optimize(self, start: Result | None = None, callback: Callback | None = None) -> Result:
+        steering, (model, solver) = self._steering, self._alive()
+        file = self._checkpoint()
+        with (
+            interrupts.deferred_termination(model.comm) if file else nullcontext(),
+            self._working(),
+        ):
+            self._solution, watcher = None, steering.watcher(model, callback, file)
+            with self._stopwatch.phase("assemble"):
+                limits, first, warm = steering.first(model, start, file)
+            work, steering.is_solving = (
+                Workspace(model, limits, solver, self._options, self._stopwatch),
+                True,
+            )
+            try:
+                outcome = optimize(work, first, warm=warm, watcher=watcher)
+            except CallbackError as error:
+                assert error.__cause__ is not None
+                raise error.__cause__ from None
+            finally:
+                steering.is_solving = False
+            result = self._finish(model, outcome)
+            assert outcome.iterate is not None
+            steering.finish(model, limits, outcome.iterate, is_solution=result.converged)
+            if self._keeps_solution and (outcome.is_stopped or interrupts.requested(model.comm)):
+                steering.go_on_next_time(model)
+            if file:
+                steering.save(model, file)
+            self._options.warn_about_unread(outcome.method)
         return self._deliver(result, outcome)
+
+    def _checkpoint(self) -> str | None:
+        """The file that a solve saves itself to."""
+        return None
 
     def _simulate(self, effort: Effort = Effort.CONTINUATION) -> Result:
         with self._working() as model:
             with self._stopwatch.phase("assemble"):
-                outcome = Outcome(model.begin(bounded=False), loops=["forward Newton"])
+                x, failure = model.begin(bounded=False), None
             forward = Forward(model, self._options)
             with self._stopwatch.phase("solve"):
                 try:
-                    forward.solve(outcome.x, effort)
+                    forward.solve(x, effort)
                 except ConvergenceError as error:
-                    outcome.failure = str(error)
-            outcome.x = forward.last._replace(adjoint=np.zeros_like(outcome.x.adjoint))
-            outcome.history, outcome.iterations = forward.history, forward.iterations
-            outcome.steps = max(len(forward.history) - 1, 0)
-            result = self._finish(model, outcome, forward.description, optimal=False)
+                    failure = str(error)
+                x = forward.last._replace(adjoint=np.zeros_like(x.adjoint))
+                objective = model.objective(x)
+            outcome = Outcome(
+                x=x,
+                objective=objective,
+                method=f"forward Newton + {forward.description}",
+                steps=max(len(forward.history) - 1, 0),
+                iterations=forward.iterations,
+                history=forward.history,
+                failure=failure,
+            )
+            result = self._finish(model, outcome)
         return self._deliver(result, outcome)
 
     def _test_derivatives(self, direction: object, steps: Sequence[float] | None) -> TaylorTest:
@@ -153,54 +198,46 @@ class ProblemBase:
                 )
             return taylor_test(model, Forward(model, self._options), x, vector, lengths)
 
-    def _finish(
-        self, model: Discretization, outcome: Outcome, inner: str, *, optimal: bool
-    ) -> Result:
-        x, method = outcome.x, " + ".join([*outcome.loops, inner])
+    def _finish(self, model: Discretization, outcome: Outcome) -> Result:
+        x, converged = outcome.x, outcome.failure is None and not outcome.is_stopped
         with self._stopwatch.phase("solve"):
-            objective = model.objective(x) if outcome.objective is None else outcome.objective
-            limited = self._constraints(model, x)
-            if model.scalars:
-                objective -= model.scalars.penalty.cost(model.scalars.quantities(x))
-            if outcome.failure is None and not math.isfinite(objective):
+            limited = self._constraints(model, outcome)
+            if converged and not math.isfinite(outcome.objective):
                 raise ProblemError(
                     "The objective evaluates to NaN or infinity. Check its terms that depend on "
                     "neither the state nor the control."
                 )
-            vectors, violation = (
-                multipliers(model, outcome) if optimal and outcome.failure is None else ({}, 0.0)
-            )
-            if self._keeps_solution and optimal and outcome.failure is None:
+            if self._keeps_solution and converged and outcome.iterate is not None:
                 checked = self._options.flag("check_minimum") if model.nonlinear else True
-                sides = vectors.get("control_active")
-                self._solution = Solution.of(model, outcome, objective, sides, checked=checked)
-            objective += sparsity_cost(model, x) + model.fixed_cost
-            model.store(x, keep_adjoint=outcome.failure is None)
-            fields = self._fields(model, outcome, vectors)
-        if optimal:
-            self._options.warn_about_unread(method)
-        optimality = outcome.optimality if outcome.failure is None else None
+                self._solution = Solution.of(model, outcome, checked=checked)
+            model.store(x, keep_adjoint=converged)
+            fields = self._fields(model, outcome, outcome.vectors)
+        smoothing = outcome.iterate and outcome.iterate.smoothing
         return self._result_type(
-            objective=objective,
-            converged=outcome.failure is None,
+            objective=outcome.objective + sparsity_cost(model, x) + model.fixed_cost,
+            converged=converged,
             linear_iterations=outcome.iterations,
             nonlinear_iterations=outcome.steps,
-            method=method,
+            method=outcome.method,
             history=outcome.history,
             timings=self._stopwatch.lap(),
-            state_violation=violation,
-            optimality=optimality and replace(optimality, constraints=outcome.constraint_violation),
+            state_violation=outcome.state_violation,
+            optimality=outcome.optimality,
             sensors=_sensors(model),
+            _parameters={"smoothing": smoothing.numbers} if smoothing else {},
             **limited,
             **fields,
         )
 
-    def _constraints(self, model: Discretization, x: KKTVector) -> dict[str, Any]:
+    def _constraints(self, model: Discretization, outcome: Outcome) -> dict[str, Any]:
         """The entries of a result for the constraints on integrals."""
         if not (constraints := model.scalars.constraints):
             return {}
-        q = model.scalars.quantities(x)
-        found = {"values": q.values, "multipliers": model.scalars.penalty.forces(q)}
+        values, multipliers = model.scalars.quantities(outcome.x).values, outcome.row_multipliers
+        found = {
+            "values": values,
+            "multipliers": multipliers if len(multipliers) else np.zeros(len(values)),
+        }
         return {
             f"constraint_{name}": [
                 values[c.rows] if c.in_each_step else float(values[c.rows][0]) for c in constraints
@@ -241,11 +278,6 @@ class ProblemBase:
             )
         for doubt in dict.fromkeys(outcome.doubts):
             warn(doubt)
-        if outcome.noise:
-            warn(
-                f"Rounding limits the relative accuracy of the optimum to about "
-                f"{outcome.noise:.0e}. A larger regularisation would improve it."
-            )
         return result
 
 

@@ -16,7 +16,7 @@ from dolfin_sand.fem.discretization import Discretization
 from dolfin_sand.kkt.constraints import Box
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.optimizers.forward import Forward
-from dolfin_sand.optimizers.reduced.gradient import with_adjoint
+from dolfin_sand.optimizers.reduced_gradient import with_adjoint
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.parallel import Array, anywhere, everywhere
 
@@ -90,7 +90,8 @@ class ReducedProblem:
     def objective_and_gradient(self, u: Vector) -> tuple[float, Vector]:
         """Both, as ``scipy.optimize.minimize`` takes them with ``jac=True``."""
         with self._working() as model:
-            x, gradient = with_adjoint(model, self._forward, self._state_for(model, u))
+            x = self._state_for(model, u)
+            x, gradient = with_adjoint(self._forward, x, model.gradient(x))
             return self._finish(model, x), self._like(u, gradient)
 
     def hessian(self, u: Vector, direction: Vector) -> Vector:
@@ -98,7 +99,8 @@ class ReducedProblem:
         with self._working() as model:
             moved = anywhere(self._comm, self._own(u) != self._point.control[self._free])
             if self._watch.changed() or moved or self._hessian is None:
-                x, _ = with_adjoint(model, self._forward, self._state_for(model, u))
+                x = self._state_for(model, u)
+                x, _ = with_adjoint(self._forward, x, model.gradient(x))
                 system = model.system(x, exact=model.nonlinear)
                 self._hessian = ReducedHessian(system, self._forward.linearized(x))
                 self._finish(model, x)

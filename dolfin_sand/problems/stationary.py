@@ -21,6 +21,7 @@ from dolfin_sand.problems.arguments import (
     Weights,
 )
 from dolfin_sand.problems.base import as_list, make_compiler
+from dolfin_sand.problems.steering import Callback
 from dolfin_sand.result import Result, TaylorTest
 
 
@@ -88,17 +89,24 @@ class ControlProblem(AnalysedProblem):
                 StationaryAssembler(statement, conditions, stabilization, limits, compiler)
             )
 
-    def solve(self) -> Result:
+    def solve(self, *, start: Result | None = None, callback: Callback | None = None) -> Result:
         """Put the optimum into the state and the control, with their ghosts up to date.
 
         Changes to the Constants and Functions in the forms, conditions and bounds are seen.
         Matrices and preconditioners that still hold are kept. Ctrl-C leaves the last iterate.
 
+        Args:
+            start: A result to begin at, with its multipliers and active sets. It may belong to
+                another problem with the same unknowns, on this mesh or on one that covers it.
+            callback: Runs on all ranks after each step, with that step's `Iterate`, while the
+                Functions hold it. If it raises StopIteration, the result is that point, with
+                ``converged`` false.
+
         Raises:
             ProblemError: The data or the options are wrong. The Functions are unchanged.
             ConvergenceError: The solve failed. The Functions hold the last finite iterate.
         """
-        return self._optimize()
+        return self._optimize(start, callback)
 
     def forward(self) -> Result:
         """Solve the state equation for the control's current value, and leave the state there.

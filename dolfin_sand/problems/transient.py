@@ -19,7 +19,7 @@ from dolfin_sand.forms.reading import read_equations, require_objective, with_go
 from dolfin_sand.forms.statement import Functions, Residual, refuse_totals
 from dolfin_sand.kkt.evolution import END
 from dolfin_sand.kkt.system import KKTVector
-from dolfin_sand.optimizers.model import Outcome
+from dolfin_sand.optimizers.outcome import Outcome
 from dolfin_sand.problems.analysed import AnalysedProblem
 from dolfin_sand.problems.arguments import (
     Bounds,
@@ -31,7 +31,8 @@ from dolfin_sand.problems.arguments import (
     Weights,
 )
 from dolfin_sand.problems.base import as_list, make_compiler
-from dolfin_sand.result import Controls, TaylorTest, TransientResult
+from dolfin_sand.problems.steering import Callback
+from dolfin_sand.result import Controls, Result, TaylorTest, TransientResult
 from dolfin_sand.runtime.memory import free_bytes
 from dolfin_sand.runtime.parallel import Array, anywhere, everywhere
 from dolfin_sand.transient import edits
@@ -163,19 +164,28 @@ class TransientControlProblem(AnalysedProblem):
         known += [v for v in starts.velocity if v is not None and v not in set(statement.controls)]
         self._initial: edits.Watched = edits.watch([time, *known])
 
-    def solve(self) -> TransientResult:
+    def solve(
+        self, *, start: Result | None = None, callback: Callback | None = None
+    ) -> TransientResult:
         """Find the optimal trajectory, starting from that of the last call.
 
         The time, the state and the control are left at their last values. Changes to the data are
         seen, but the initial values remain those of the construction: a change to them gets a
         warning.
 
+        Args:
+            start: A result to begin at, with its multipliers and active sets. It may belong to
+                another problem with the same unknowns, on this mesh or on one that covers it.
+            callback: Runs on all ranks after each step, with that step's `Iterate`, while the
+                Functions hold it. If it raises StopIteration, the result is that point, with
+                ``converged`` false.
+
         Raises:
             ProblemError: The data or the options are wrong. The Functions are unchanged.
             ConvergenceError: The solve failed. Its result holds the last finite iterate.
         """
         self._horizon()
-        return cast(TransientResult, self._optimize())
+        return cast(TransientResult, self._optimize(start, callback))
 
     def forward(self, controls: Sequence[Functions] | None = None) -> TransientResult:
         """Solve the state equation for given controls, without optimising.

@@ -82,7 +82,7 @@ def _sample(
                 f"The misfit is {found:g} at the weight {value:g}; it must be positive."
             )
         refined, slope, regularization = found, math.nan, result.objective - found
-        if solution.outcome.control_gradient is None:
+        if not solution.is_smoothed:
             variation = problem._variation(model, weight)
             derivative = variation.derivative(rough=True)
             problem._require_effect(variation, weight)

@@ -1,4 +1,4 @@
-"""Ctrl-C, put off until all ranks can stop at the same iterate."""
+"""Ctrl-C and SIGTERM, put off until all ranks can stop at the same iterate."""
 
 import signal
 import threading
@@ -13,7 +13,7 @@ _pending: list[int] = []
 
 
 def _note(number: int, _: object) -> None:
-    if _pending:
+    if number == signal.SIGINT and number in _pending:
         raise KeyboardInterrupt
     _pending.append(number)
 
@@ -30,9 +30,31 @@ def deferred() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        _pending.clear()
+        _pending[:] = [number for number in _pending if number != signal.SIGINT]
+
+
+@contextmanager
+def deferred_termination(comm: MPI.Comm) -> Iterator[None]:
+    """Let SIGTERM set `requested` only. At the end it takes its course, on all ranks. Collective."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = signal.signal(signal.SIGTERM, _note)
+    try:
+        yield
+    finally:
+        is_due = anywhere(comm, signal.SIGTERM in _pending)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if usual is None else usual)
+        _pending[:] = [number for number in _pending if number != signal.SIGTERM]
+        if is_due:
+            signal.raise_signal(signal.SIGTERM)
 
 
 def requested(comm: MPI.Comm) -> bool:
-    """Whether any rank has seen Ctrl-C. Collective."""
+    """Whether any rank has seen one of them. Collective."""
     return anywhere(comm, bool(_pending))
+
+
+def from_keyboard(comm: MPI.Comm) -> bool:
+    """Whether that was Ctrl-C. Collective."""
+    return anywhere(comm, signal.SIGINT in _pending)

@@ -12,6 +12,7 @@ import numpy as np
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.runtime.parallel import Array, anywhere, total
 from dolfin_sand.solvers.refinement import Progress
+from dolfin_sand.solvers.row_basis import force
 from dolfin_sand.solvers.stopping import TARGET, relative_change
 
 # The cost's curvature over that of the softest dense term, and so the gain of one repetition.
@@ -34,12 +35,13 @@ def solve_flat(
     dense, costs = system.low_rank, system.unregularized / system.control_scale**2
     assert dense is not None
     trial, stiffnesses = _with_costs(system.sparse, costs), []
-    for unit in np.eye(len(dense.signs)):
-        state, control = dense.force(unit)
-        load = KKTVector(state, control * system.free_control, np.zeros_like(state))
+    for unit in np.eye(len(dense.signs))[dense.signs != 0]:
+        load = force(system, unit)
         moved = solve(trial, load, load.zeros(), forcing=_ROUGH).x.control
         stiffnesses.append(total(system.comm, costs @ moved**2))
-    costs = _SHARE * min(filter(None, stiffnesses), default=1.0) * costs
+    # The stiffest terms, one for each such control, are those that determine them.
+    needed = sorted(stiffnesses)[-int(total(system.comm, system.unregularized)) :]
+    costs = _SHARE * min(filter(None, needed), default=1.0) * costs
     regular, progress = _with_costs(system.sparse, costs).with_low_rank(dense), Progress(guess)
     for _ in range(_MOST_REPETITIONS):
         before = progress.x

@@ -49,6 +49,7 @@ class Progress:
         failure: Why the last method gave up, or None.
         out_of_iterations: Whether it gave up because of ``ksp_max_it``.
         noise: The relative error, where rounding keeps it above the accuracy aimed at.
+        amounts: The factor of each column of a low-rank term; for an equation, its multiplier.
     """
 
     x: KKTVector
@@ -58,6 +59,7 @@ class Progress:
     failure: str | None = None
     out_of_iterations: bool = False
     noise: float = 0.0
+    amounts: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class Refinement:

@@ -95,7 +95,11 @@ class Dynamics:
         )
         self.bounds = BoundsReader(limits, whole, self.layouts, compiler)
         first, last = map(smooth_kinks, (first, last))
-        self.statement = replace(whole, kinks=[*first.kinks, *last.kinks])
+        self.statement = replace(
+            whole,
+            quantities=[*first.quantities, *last.quantities],
+            kinks=[*first.kinks, *last.kinks],
+        )
         self.running = CompiledForms(first, self.layouts, lps, compiler, nonlinear=self.nonlinear)
         self.terminal = None
         if at_end:

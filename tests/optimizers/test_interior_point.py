@@ -1,11 +1,11 @@
-"""The interior-point loop, on Maurer and Mittelmann's problems and on a ceiling."""
+"""The interior-point method, on Maurer and Mittelmann's problems and on a ceiling."""
 
 import pytest
 from problems import assert_matches_direct, bubble, relative_error
 from published import PUBLISHED, published
 
-from dolfin_sand.errors import ConvergenceError
-from dolfin_sand.optimizers.sqp.interior_loop import InteriorLoop
+from dolfin_sand.optimizers.parts import Cause, Stall
+from dolfin_sand.optimizers.subproblems.interior_point import InteriorPoint
 
 parallel = pytest.mark.parallel
 
@@ -35,12 +35,12 @@ def test_steps_hardly_grow_with_the_mesh():
 @parallel
 @pytest.mark.parametrize("cubic", [0.0, 100.0])
 def test_the_penalty_path_is_as_accurate_when_it_has_to_take_over(cubic, monkeypatch):
-    def lost(_):
-        raise ConvergenceError("lost")
+    def lost(*_):
+        raise Stall(Cause.LOST_PATH, "lost")
 
     case = bubble(12, 1e-5, cubic=cubic, state_bounds=(None, 0.5))
     exact = case.solve()
-    monkeypatch.setattr(InteriorLoop, "advance", lost)
+    monkeypatch.setattr(InteriorPoint, "direction", lost)
     result = case.solve()
     assert "Moreau" in result.method and relative_error(result.control, exact.control) < 1e-6
 

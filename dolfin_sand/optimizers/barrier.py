@@ -1,0 +1,104 @@
+"""The slacks s and the duals z of an interior-point method, and their Newton steps."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dolfin_sand.kkt.constraints import Box
+from dolfin_sand.runtime.parallel import Array, Mask
+
+# The signs of the duals' forces: for a lower and an upper limit, and for the L¹ term's two slacks.
+_SIGNS = np.array([-1.0, 1.0, -0.5, 0.5])
+
+
+class Pairs:
+    """Which limited value each pair of a slack and a dual belongs to.
+
+    A limit has s = sign · (limit − value). α |value| has two pairs, with value = s₀ − s₁ and
+    z = α ∓ force.
+
+    Attributes:
+        exists: A line for the lower limits, the upper limits, and each of those two.
+        bounds: With ``kinks``, where the two kinds lie among the pairs.
+    """
+
+    def __init__(self, box: Box, fixed: Mask) -> None:
+        kinked = box.sparsity > 0
+        self.exists = np.array([np.isfinite(box.lower), np.isfinite(box.upper), kinked, kinked])
+        self.exists &= ~fixed
+        lines, self.where = np.nonzero(self.exists)
+        self.box, self.signs, self.volumes = box, _SIGNS[lines], box.weights[self.where]
+        self.limits = np.array([box.lower, box.upper])[self.exists[:2]]
+        self.bounds, self.kinks = slice(len(self.limits)), slice(len(self.limits), None)
+
+    def gather(self, parts: Array) -> Array:
+        """For each limited value, the sum over its pairs."""
+        return np.asarray(np.bincount(self.where, parts, len(self.box.lower)), float)
+
+    def spread(self, parts: Array) -> Array:
+        """The same without the sum, laid out like ``exists``."""
+        lines = np.zeros(self.exists.shape, parts.dtype)
+        lines[self.exists] = parts
+        return lines
+
+    def distances(self, values: Array) -> Array:
+        """The slacks of the limits that belong to these values."""
+        return self.signs[self.bounds] * (self.limits - values[self.where[self.bounds]])
+
+
+@dataclass(frozen=True, eq=False)
+class Barrier:
+    """The positive part of an interior iterate. On the central path, s z = μ · volume."""
+
+    pairs: Pairs
+    s: Array
+    z: Array
+
+    @property
+    def multipliers(self) -> Array:
+        """The force on each limited value."""
+        return self.pairs.gather(self.pairs.signs * self.z)
+
+    @property
+    def stiffness(self) -> Array:
+        """Its derivative by the value."""
+        parts, kinks = self.z / self.s, self.pairs.kinks
+        parts[kinks] = np.tile(0.5 * self._stiffness_of_kinks, 2)
+        return self.pairs.gather(parts)
+
+    def violation(self, values: Array) -> Array:
+        """How far each value is from where its slacks put it."""
+        pairs, gaps = self.pairs, np.zeros(len(self.s))
+        gaps[pairs.bounds] = np.abs(pairs.distances(values) - self.s[pairs.bounds])
+        return pairs.gather(gaps)
+
+    def cost(self, mu: float) -> float:
+        """This rank's part of the barrier and of the L¹ term."""
+        pairs = self.pairs
+        weights = pairs.box.sparsity[pairs.where[pairs.kinks]]
+        return float(weights @ self.s[pairs.kinks] - mu * pairs.volumes @ np.log(self.s))
+
+    def step(self, values: Array, change: Array, goal: Array) -> Self:
+        """The change of s and z that goes with that of the values, and changes s z by ``goal``."""
+        pairs, kinks = self.pairs, self.pairs.kinks
+        aimed = (self.s[kinks] + goal[kinks] / self.z[kinks]).reshape(2, -1)
+        pull = self._stiffness_of_kinks * ((values + change)[pairs.exists[2]] - aimed[0] + aimed[1])
+        ds, dz = np.empty_like(self.s), np.empty_like(self.z)
+        ds[pairs.bounds] = pairs.distances(values) - self.s[pairs.bounds]
+        ds[pairs.bounds] -= (pairs.signs * change[pairs.where])[pairs.bounds]
+        dz[pairs.bounds] = (goal[pairs.bounds] - self.z[pairs.bounds] * ds[pairs.bounds]) / self.s[
+            pairs.bounds
+        ]
+        dz[kinks] = np.concatenate([-pull, pull])
+        ds[kinks] = (goal[kinks] - self.s[kinks] * dz[kinks]) / self.z[kinks]
+        return replace(self, s=ds, z=dz)
+
+    def plus(self, step: Self, length: float = 1.0) -> Self:
+        """The barrier after that much of a step."""
+        return replace(self, s=self.s + length * step.s, z=self.z + length * step.z)
+
+    @property
+    def _stiffness_of_kinks(self) -> Array:
+        kinks = self.pairs.kinks
+        return np.asarray(1 / (self.s[kinks] / self.z[kinks]).reshape(2, -1).sum(axis=0))

@@ -1,0 +1,1 @@
+"""The parts that decide how much of a step to take. They may import what optimizers may."""

@@ -1,0 +1,1 @@
+"""The curvature that a subproblem sees. It may import what optimizers may."""

@@ -1,0 +1,165 @@
+"""Starts, callbacks and checkpoints of a solve."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from dolfin_sand import result
+from dolfin_sand.checkpoint import iterates
+from dolfin_sand.errors import ProblemError
+from dolfin_sand.fem.discretization import Discretization
+from dolfin_sand.kkt.record import Record
+from dolfin_sand.kkt.system import KKTVector
+from dolfin_sand.optimizers.iterate import Iterate
+from dolfin_sand.optimizers.limits import Limits
+from dolfin_sand.optimizers.local_model import LocalModel
+from dolfin_sand.options.database import Options
+from dolfin_sand.problems.starts import record_of
+from dolfin_sand.runtime.parallel import Array, anywhere, everywhere
+
+type Callback = Callable[[result.Iterate], object]
+type FileName = str | os.PathLike[str]
+
+
+class Steering:
+    """The last iterate of a problem, and where the next solve starts. Everything is collective.
+
+    Attributes:
+        is_solving: Whether a solve is under way, so that a callback may be the caller.
+    """
+
+    def __init__(self, options: Options) -> None:
+        self._options, self.is_solving = options, False
+        self._last: Callable[[], Record] | None = None
+        # The iterate to go on from, and the values that the Functions had when it was set.
+        self._pending: tuple[Record, tuple[Array, Array]] | None = None
+        self._row_multipliers: Array | float = 0.0
+        self._has_looked_for_file = False
+
+    @property
+    def file(self) -> str | None:
+        """The checkpoint that the options name."""
+        return self._options.choice("checkpoint") if self._options.given("checkpoint") else None
+
+    def first(
+        self, model: Discretization, start: result.Result | None, file: str | None
+    ) -> tuple[Limits, Iterate, bool]:
+        """Read the data; return the limits, the first iterate, and whether it is a solve's."""
+        record, pending, self._pending = None, self._pending, None
+        is_new, self._has_looked_for_file = not self._has_looked_for_file, True
+        if file and is_new and anywhere(model.comm, Path(file).exists()):
+            record = _read(model, file)
+        elif start is not None:
+            record = _record_of(start, model)
+        elif pending is not None:
+            same = map(np.array_equal, pending[1], model.assembler.guess())
+            record = pending[0] if everywhere(model.comm, list(same)) else None
+        if record is None:
+            limits = Limits(model, x := model.begin())
+            known = self._row_multipliers if anywhere(model.comm, x.adjoint) else 0.0
+            return limits, Iterate.first(limits, x, known), False
+        point = _point(record)
+        x = model.begin(start=point)._replace(adjoint=point.adjoint * model.assembler.free)
+        limits = Limits(model, x)
+        return limits, Iterate.from_record(limits, x, record), anywhere(model.comm, x.adjoint)
+
+    def watcher(
+        self, model: Discretization, callback: Callback | None, file: str | None
+    ) -> Callable[[result.Iterate, LocalModel], bool] | None:
+        """What the optimiser calls after each step, if anything."""
+        if anywhere(model.comm, callback is not None and not callable(callback)):
+            raise ProblemError(
+                "The callback must be a function of one argument, the step's Iterate."
+            )
+        if callback is None and not file:
+            return None
+        interval = self._options.integer("checkpoint_interval")
+
+        def watch(entry: result.Iterate, local: LocalModel) -> bool:
+            self._remember(model, local.work.limits, local.iterate)
+            if file and entry.iteration % interval == 0:
+                self.save(model, file)
+            if callback is None:
+                return False
+            model.assembler.store(model.point(local.x))
+            return _call(model, callback, entry)
+
+        return watch
+
+    def finish(
+        self, model: Discretization, limits: Limits, iterate: Iterate, *, is_solution: bool
+    ) -> None:
+        """Keep the iterate that the Functions hold. The next solve goes on from an unfinished one."""
+        self._remember(model, limits, iterate)
+        self._row_multipliers = limits.of_rows(iterate.multipliers) if is_solution else 0.0
+
+    def go_on_next_time(self, model: Discretization) -> None:
+        """Let the next solve start from the last iterate, unless the Functions are changed."""
+        assert self._last is not None
+        self._pending = self._last(), model.assembler.guess()
+
+    def save(self, model: Discretization, path: FileName) -> None:
+        """Write the last iterate."""
+        if self._last is None:
+            raise ProblemError(
+                "There is no iterate to save yet. Call save() after solve(), or from its callback."
+            )
+        states, controls = (layout.functions for layout in model.assembler.layouts)
+        iterates.save(path, self._last(), states, controls, model.assembler.state.steps)
+
+    def load(self, model: Discretization, path: FileName) -> None:
+        """Put a saved iterate into the Functions, for the next solve to go on from."""
+        record = _read(model, path)
+        model.begin(bounded=False, start=_point(record))
+        model.assembler.store(_point(record))
+        self._last = lambda: record
+        self.go_on_next_time(model)
+
+    def _remember(self, model: Discretization, limits: Limits, iterate: Iterate) -> None:
+        point = model.point(iterate.x)
+        self._last = lambda: iterate.record(limits, point)
+
+
+def _call(model: Discretization, callback: Callback, entry: result.Iterate) -> bool:
+    """Whether any rank's callback asks to stop. An error on one is raised on all."""
+    stops, failure = False, None
+    try:
+        callback(entry)
+    except StopIteration:
+        stops = True
+    except Exception as error:
+        failure = error
+    if anywhere(model.comm, failure is not None):
+        raise CallbackError from (failure or ProblemError("The callback failed on another rank."))
+    return anywhere(model.comm, stops)
+
+
+class CallbackError(BaseException):
+    """Carries the user's own error past the handlers of the optimiser."""
+
+
+def _record_of(start: result.Result, model: Discretization) -> Record:
+    record = record_of(start, model)
+    multipliers = record.numbers.pop("constraint_multipliers", [])
+    record.numbers.update(multiplier=multipliers, active=np.sign(multipliers).tolist())
+    record.numbers.update(start._parameters)
+    return record
+
+
+def _read(model: Discretization, path: FileName) -> Record:
+    states, controls = (layout.functions for layout in model.assembler.layouts)
+    record = iterates.load(path, states, controls, model.assembler.state.steps)
+    vectors = [*record.on_state.values(), *record.on_control.values()]
+    whole = {"state", "adjoint"} <= record.on_state.keys() and "control" in record.on_control
+    if not everywhere(model.comm, [whole, *(np.isfinite(vector).all() for vector in vectors)]):
+        raise ProblemError(
+            f"The checkpoint {path} holds NaN or infinity. Use an earlier checkpoint."
+        )
+    return record
+
+
+def _point(record: Record) -> KKTVector:
+    state = record.on_state["state"]
+    return KKTVector(state, record.on_control["control"], record.on_state.get("adjoint", 0 * state))
