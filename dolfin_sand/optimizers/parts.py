@@ -123,6 +123,7 @@ class Step(NamedTuple):
         error: The estimated relative distance from the minimum.
         is_short: Whether the nonlinearity has held the step back.
         noise: The error, where rounding keeps it above the accuracy aimed at.
+        change: Its relative size, if it was a full Newton step.
         stall: Why the parts should be exchanged before the next one.
     """
 
@@ -133,6 +134,7 @@ class Step(NamedTuple):
     is_short: bool = False
     noise: float = 0.0
     stall: Stall | None = None
+    change: float = np.inf
 
 
 class Subproblem:
@@ -191,6 +193,10 @@ class Globalization:
 
     def start(self, local: LocalModel) -> LocalModel:
         """Adapt an iterate that has not come from one of its own steps. Collective."""
+        return local
+
+    def safest(self, local: LocalModel) -> LocalModel:
+        """This iterate or, if it was reached on trust, the one where the trust began."""
         return local
 
     def leave_saddle(self) -> None:

@@ -23,7 +23,7 @@ from dolfin_sand.optimizers.subproblems.nested import Nested
 from dolfin_sand.optimizers.subproblems.reduced_space import ReducedSAND
 from dolfin_sand.runtime import interrupts
 from dolfin_sand.runtime.parallel import Mask, anywhere, largest
-from dolfin_sand.solvers.stopping import ACCURACY
+from dolfin_sand.solvers.stopping import ACCURACY, EPSILON
 
 type Exchange = tuple[Parts, LocalModel]
 
@@ -126,7 +126,7 @@ class Strategy:
                     f"smoothing it failed. So it may not be a minimum. {ADVICE}."
                 )
             elif not self._smoothing.has_begun:
-                iterate = self._smoothing.begin(solution)
+                iterate = self._smoothing.begin(_without_rounding(solution))
         if iterate is solution.iterate:
             return self._off_saddle(solution, parts)
         local, self._short_steps = LocalModel(solution.work, iterate), 0
@@ -184,7 +184,7 @@ class Strategy:
         if path.has_begun:
             iterate = path.retreat(local)
         else:
-            iterate = path.begin(local) if path.would_help(local) else None
+            iterate = path.begin(parts.globalization.safest(local)) if path.would_help(local) else None
         if iterate is None:
             return None
         self._stage_start = self._journal.steps
@@ -215,9 +215,11 @@ class Strategy:
         if TrustRegion in self._failed:
             return None
         local = parts.subproblem.finish(local)
+        # Full steps on a coefficient were taken on trust, and what they leave is a poor start.
+        is_sound = stall.cause is not Cause.ABOVE_START and not self._is_coefficient
         first = local.moved(x=self._first.x, sets=self._first.iterate.sets)
         try:
-            return self._trust_region(*[local] * (stall.cause is not Cause.ABOVE_START), first)
+            return self._trust_region(*[local] * is_sound, first)
         except ConvergenceError:
             self._failed.add(TrustRegion)
             return None
@@ -300,11 +302,18 @@ class Strategy:
             return limit / 3
         if self._chosen != "auto" or TrustRegion in (*self._failed, type(parts.globalization)):
             return np.inf
-        return 1 if self._short_steps > 1 and self._is_coefficient else limit
+        return 0 if self._is_coefficient else limit
 
     @cached_property
     def _is_coefficient(self) -> bool:
         return control_changes_operator(self._first)
+
+
+def _without_rounding(local: LocalModel) -> LocalModel:
+    """The point with exact zeros, so that a switch which is all rounding is not taken for a size."""
+    scales, least = (local.convex.scaling.state, local.convex.control_scale), 1e3 * EPSILON * local.magnitude
+    state, control = (v * (np.abs(v) > least * s) for v, s in zip(local.x, scales, strict=False))
+    return local.moved(x=local.x._replace(state=state, control=local.work.model.constraints.clip(control)))
 
 
 def _violation(local: LocalModel, where: Mask) -> float:

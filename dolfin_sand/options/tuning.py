@@ -16,7 +16,7 @@ OPTIONS = (
     _share("min_forcing", 1e-5, "Smallest such share that a Newton step asks for"),
     Option("max_short_steps", "integer", 12, "Shortened steps before another part takes over"),
     _share("short_step", 0.02, "A step below this length counts as very short"),
-    _share("stage_accuracy", 1e-3, "Error at which the smoothing or the penalty may change"),
+    _share("stage_accuracy", 1e-3, "Error at which a penalty may change"),
     Option("certificate_max_refusals", "integer", 4, "Tiny steps that may fail the certificate"),
     Option("active_set_max_stalls", "integer", 3, "Active-set steps without progress, at most"),
     _share("active_set_progress", 0.8, "Progress is this share of the fewest changes so far"),
@@ -38,8 +38,9 @@ OPTIONS = (
     _share("trust_region_damping", 1e-2, "First damping, relative to the curvature"),
     _share("trust_region_move", 0.2, "Longest first step, relative to the bounds' distance"),
     _factor(
-        "trust_region_growth", 3.0, "After a good step the next may be this many times as long"
+        "trust_region_growth", 3.0, "Conjugate gradients may lengthen a step by this factor"
     ),
+    _factor("trust_region_radius_growth", 6.0, "After a good step the radius is this many times it"),
     Option("trust_region_corrections", "integer", 6, "Second-order corrections of a step, at most"),
     Option(
         "projected_cg_max_it", "integer", 40, "Conjugate gradients on the exact Hessian, at most"
@@ -49,8 +50,9 @@ OPTIONS = (
     Option("saddle_max_rounds", "integer", 6, "Searches for a way down that stays within bounds"),
     Option("saddle_steps", "integer", 3, "Steps with the convex Hessian after a saddle point"),
     _share("smoothing_width", 0.3, "First width of a kink, relative to the size of its argument"),
-    _factor("smoothing_factor", 4.0, "First factor between two widths"),
-    _share("smoothing_accuracy", 0.03, "Error of a stage, relative to its width"),
+    _factor("smoothing_factor", 8.0, "First factor between two widths"),
+    _factor("smoothing_max_factor", 30.0, "Largest factor between two widths"),
+    _share("smoothing_accuracy", 0.3, "Error of a stage, relative to its width"),
     Option("smoothing_steps", "integer", 3, "After a stage of so few steps, that factor grows"),
     _factor("penalty_stiffness", 10.0, "First curvature of a penalty, relative to the objective's"),
     _factor("penalty_growth", 30.0, "Factor between two weights of a penalty"),

@@ -45,6 +45,10 @@ class LineSearch(Globalization):
         self._estimate.forget()
         return local if local.iterate.damping is None else local.with_duals(damping=None)
 
+    def safest(self, local: LocalModel) -> LocalModel:
+        anchor = self._watchdog.retreat()
+        return local if anchor is None else LocalModel(anchor.work, anchor.iterate)
+
     def leave_saddle(self) -> None:
         # Newton's method would lead straight back.
         self.hessian.pause, self._has_met_saddle = self._options.integer("saddle_steps"), True
@@ -85,7 +89,7 @@ class LineSearch(Globalization):
         is_short = (
             length < 1 or hessian.was_refused or (self._watchdog.is_trusting and not contracting)
         )
-        return Step(end, direction, length, error, is_short, estimate.noise)
+        return Step(end, direction, length, error, is_short, estimate.noise, change=estimate.change)
 
     def refuse(self, local: LocalModel, direction: Direction | None, stall: Stall) -> Step:
         try:

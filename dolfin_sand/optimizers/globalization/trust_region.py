@@ -58,6 +58,7 @@ class TrustRegion(Globalization):
         self.name = f"trust-region {'' if work.options.choice('hessian') == 'exact' else 'Gauss–Newton '}SQP"
         self._estimate = ErrorEstimate(work.options)
         self._prices: Array | float = 0.0
+        self._has_met_saddle = False
         self._share, self._first_length, self._trials = 1.0, 0.0, 0
         best, *others = [found for c in candidates if (found := self._from_afar(c))] or [None]
         if best is None:
@@ -87,6 +88,9 @@ class TrustRegion(Globalization):
         if restored[0] is None:
             raise Stall(Cause.NO_STATE, "the state equation has no solution for this control")
         return self._with_adjoint(restored[0], restored[1])
+
+    def leave_saddle(self) -> None:
+        self._has_met_saddle = True
 
     def forcing(self) -> float:
         return self._estimate.forcing(self.hessian.refines)
@@ -174,7 +178,8 @@ class TrustRegion(Globalization):
         gradient = local.plus_force(local.gradient, force).plus(
             KKTVector(*curved.hessian(step), step.adjoint)
         )
-        accuracy = max(self.forcing(), min(self.forcing(), self._number("max_forcing")) ** 0.5)
+        # Near a saddle point, a loose iteration would stop before it meets the way down.
+        accuracy = self.forcing() ** (1.0 if self._has_met_saddle else 0.5)
         try:
             found = descend(
                 local.restricted(curved, direction.held).hessian,

@@ -39,6 +39,7 @@ class Damping(Hessian):
             for f in system.control.fields
         ]
         self.metric = volumes * system.control.spread([ratio or 1.0 for ratio in ratios])
+        self._least_radius = 0.0
         self.weight = self._first = self._radius = self._padding = 0.0
         self.refines, self._relief = False, 1.0
         self._convex: tuple[LocalModel, KKTSystem] | None = None
@@ -100,9 +101,8 @@ class Damping(Hessian):
 
         Damping alone would not bound a step along which the exact Hessian is flat or negative.
         """
-        radius = max(
-            self._radius, self._number("trust_region_growth") * self.length(convex.control)
-        )
+        self._least_radius = self._number("trust_region_growth") * self.length(convex.control)
+        radius = max(self._radius, self._least_radius)
         start, square = convex.control + change.control, self.length(direction.control) ** 2
         if not square:
             return 0.0
@@ -132,9 +132,8 @@ class Damping(Hessian):
             # Each good step in a row frees the next one faster.
             self._relief = min(2 * max(self._relief, 2.0), 1 / self._number("trust_region_damping"))
             self.weight /= self._relief
-            self._radius = max(
-                self._radius, self._number("trust_region_growth") * self.length(control)
-            )
+            growth = self._number("trust_region_radius_growth")
+            self._radius = max(self._radius, growth * self.length(control))
             # The metric has the regularisation's size, so a small λ hardly changes a step. A tiny
             # step says nothing of the error until the damping is gone.
             unregularized = anywhere(self._comm, self._unregularized)
@@ -147,7 +146,9 @@ class Damping(Hessian):
         """Raise λ so that the step shrinks to the minimum of a parabola; return the factor."""
         factor = float(np.clip(2 - ratio, 2.0, 5.0)) if np.isfinite(ratio) else 5.0
         curvature = 2 * gain / (self.length(control) ** 2 or 1.0)
-        self.weight = max(factor * self.weight, self.weight + (factor - 1) * curvature)
+        # A step that conjugate gradients took far beyond the convex one needs only a shorter leash.
+        if self.length(control) <= factor * self._least_radius or not self.refines:
+            self.weight = max(factor * self.weight, self.weight + (factor - 1) * curvature)
         self._radius, self._relief = self.length(control) / factor, 1.0
         return factor
 

@@ -30,7 +30,7 @@ class NewtonHessian(Hessian):
         self._newton = is_newton
         self._local: LocalModel | None = None
         self._system: KKTSystem | None = None
-        self._first: Array | None = None
+        self._own: Array | None = None
         self.damping, self.pause, self.was_refused = 0.0, 0, False
 
     def matrix(self, local: LocalModel) -> KKTSystem:
@@ -76,12 +76,18 @@ class NewtonHessian(Hessian):
         """
         system, box = local.convex, local.work.limits.on_control
         diagonal = system.R.diagonal()
-        if self._first is None:
-            self._first = np.where(local.plain.unregularized, 0.0, diagonal)
-        usual = self._first * (1.0 if system.mass_regularization else system.control.smoothness)
-        lacking = system.free_control & (self._first <= 0)
+        share = local.work.options.number("proximal_share")
+        own: LocalModel | None = local
+        if anywhere(local.comm, local.multipliers[local.work.limits.rows]):
+            # The curvature of a constraint may cancel the objective's, which then gives the scale.
+            is_due = self._own is None or anywhere(local.comm, diagonal < share * self._own)
+            own = local.with_duals(multipliers=0 * local.multipliers, penalty=None) if is_due else None
+        if own is not None:
+            self._own = np.maximum(own.plain.R.diagonal(), 0.0)
+        assert self._own is not None
+        usual, lacking = self._own, system.free_control & (self._own == 0)
         lacking &= True if box is None else np.isinf(box.widths)
         if anywhere(local.comm, lacking) and not (system.low_rank and is_flat(system)):
             usual = usual + lacking * system.state.smoothness / system.control_scale**2
-        least = local.work.options.number("proximal_share") * usual
+        least = share * usual
         return np.where(diagonal < least, least, 0.0)

@@ -16,7 +16,7 @@ from dolfin_sand.runtime.parallel import Array, norm
 from dolfin_sand.solvers.stopping import ACCURACY, TARGET, relative_change
 
 # At this share of a switch's size, its rounding begins to show.
-_LAST_SHARE = 1e-9
+_LAST_SHARE = 1e-10
 # The error falls like the width or, where a point only just touches a kink, like this power of it:
 # there the slope of the smoothing, w² / 2t², balances a term in t.
 _ORDER = 2 / 3
@@ -49,7 +49,7 @@ class SmoothingPath:
         self._work, self._number = first.work, first.work.options.number
         self._factor, self._may_clear = self._number("smoothing_factor"), True
         self.has_begun, self.has_failed = first.iterate.smoothing is not None, False
-        self._stages: list[Iterate] = []
+        self._last: tuple[Iterate, KKTVector] | None = None
         self._metric: tuple[KKTSystem, KKTVector] | None = None
         self._sizes: Array | None = None
         self._unsmoothed: Iterate | None = None
@@ -75,7 +75,7 @@ class SmoothingPath:
         self._sizes = np.where(sizes > 0, sizes, earlier.sizes if earlier else 1.0)
         first = Smoothing(self._number("smoothing_width"), np.inf, self._sizes)
         point = point.moved(smoothing=None, barrier=None)
-        self.has_begun, self._stages, self._unsmoothed = True, [], self._unsmoothed or point.iterate
+        self.has_begun, self._last, self._unsmoothed = True, None, self._unsmoothed or point.iterate
         own = _operators(point)
         moved = (point.moved(x=point.x.zeros().plus(point.x, factor)) for factor in (-1.0, 2.0))
         allowed = np.nanmax([[0.0, 0.0], *(_distances(own, other) for other in moved)], axis=0)
@@ -95,7 +95,7 @@ class SmoothingPath:
         if iterate.smoothing is None or self._is_last(iterate.smoothing):
             return TARGET
         error = self._number("smoothing_accuracy") * iterate.smoothing.share
-        return float(np.clip(error, TARGET, self._number("stage_accuracy")))
+        return float(np.clip(error, TARGET, self._number("max_forcing")))
 
     def advance(self, local: LocalModel, steps: int) -> Iterate | None:
         """The iterate for the next widths, given a minimiser and its steps; None at the end."""
@@ -107,25 +107,24 @@ class SmoothingPath:
             ratios, self._metric = self._work.model.kinks.sizes(x) / self._sizes, (local.convex, x)
             if (np.abs(np.log(ratios[ratios > 0])) > np.log(self._factor)).any():
                 return self.begin(local)
-        if not self._stages:
+        if self._last is None:
             # Later matrices weigh the dofs on a kink far above the rest, so this gives the norm.
             self._metric = local.convex, x
-        elif self._metric and (last := self._stages[-1]).smoothing is not None:
-            (metric, first), accuracy = self._metric, self._number("smoothing_accuracy")
-            # A field whose optimum is zero shrinks with the width, so its first size counts too.
-            shifted = relative_change(metric, first.plus(x).plus(last.x, -1.0), first)
-            change = min(relative_change(metric, x, last.x), shifted / accuracy)
-            ratio = last.smoothing.share / smoothing.share
-            smoothing = smoothing._replace(error=change / (ratio**_ORDER - 1))
+        else:
             # The stride grows after a stage of few steps, and shrinks after one of many.
             power = np.clip((self._number("smoothing_steps") / max(steps, 1)) ** 0.5, 0.8, 1.5)
-            self._factor = float(np.clip(self._factor**power, 2.0, 1 / accuracy))
-        self._stages = [*self._stages[-1:], replace(local.iterate, smoothing=smoothing)]
-        return self._stages[-1] if self._is_last(smoothing) else self._predicted()
+            self._factor = float(np.clip(self._factor**power, 2.0, self._number("smoothing_max_factor")))
+        assert self._metric is not None
+        (metric, first), tangent = self._metric, _tangent(local)
+        # A field whose optimum is zero shrinks with the width, so its first size counts too.
+        changes = [relative_change(metric, start.plus(tangent), start) for start in (x, first)]
+        error = min(changes[0], changes[1] * self._number("smoothing_max_factor")) / _ORDER
+        self._last = replace(local.iterate, smoothing=smoothing._replace(error=error)), tangent
+        return self._last[0] if error <= ACCURACY / 2 else self._predicted()
 
     def retreat(self, point: Point) -> Iterate | None:
         """After a stall, the iterate for a shorter stride; None if there is none left to try."""
-        last = self._stages[-1].smoothing if self._stages else None
+        last = self._last and self._last[0].smoothing
         if self._unsmoothed is None and last is None:
             return self.begin(point)
         if last is not None and point.iterate.smoothing is None:
@@ -134,9 +133,9 @@ class SmoothingPath:
         if last is not None and self._factor > 2 and not self._is_last(last):
             self._factor = max(self._factor**0.5 / 1.5, 2.0)
             return self._predicted()
-        if last is not None and last.error <= self._number("max_forcing") and not self._ends_early:
+        if self._last and last and last.error <= self._number("max_forcing") and not self._ends_early:
             self._ends_early = True
-            return self._stages[-1]
+            return self._last[0]
         self.has_failed = True
         return self._unsmoothed
 
@@ -144,22 +143,19 @@ class SmoothingPath:
         return smoothing.error <= ACCURACY / 2 or smoothing.share <= _LAST_SHARE or self._ends_early
 
     def _predicted(self) -> Iterate:
-        """The secant's guess. Points on a kink lie at a distance in proportion to the width."""
-        model, before, last = self._work.model, self._stages[0], self._stages[-1]
-        assert before.smoothing is not None and last.smoothing is not None
+        """The tangent's guess. Points on a kink lie at a distance in proportion to the width."""
+        assert self._last is not None
+        model, (last, tangent) = self._work.model, self._last
+        assert last.smoothing is not None
+        share, error, sizes = last.smoothing
         # A root is smooth right up to zero. Beyond five widths, a kink's slope is right to 2%.
-        near = np.where(model.kinks.is_root, 0.5, 5.0) * last.smoothing.share * last.smoothing.sizes
+        near = np.where(model.kinks.is_root, 0.5, 5.0) * share * sizes
         is_clear = self._may_clear and not model.kinks.are_near(last.x, near).any()
-        share, x = 0.0 if is_clear else last.smoothing.share / self._factor, last.x
-        if before is not last:
-            ahead = (share - last.smoothing.share) / (last.smoothing.share - before.smoothing.share)
-            x = x.plus(x.plus(before.x, -1.0), ahead)
-        smoothing = None if is_clear else last.smoothing._replace(share=share)
+        x = last.x.plus(tangent, 1.0 if is_clear else 1 - 1 / self._factor)
         x = x._replace(control=model.constraints.clip(x.control))
-        guess = replace(last, x=x, smoothing=smoothing)
-        return (
-            guess if np.isfinite(Point(self._work, guess).objective) else replace(guess, x=last.x)
-        )
+        smoothing = Smoothing(share / self._factor, error / self._factor**_ORDER, sizes)
+        guess = replace(last, x=x, smoothing=None if is_clear else smoothing)
+        return guess if np.isfinite(Point(self._work, guess).objective) else replace(guess, x=last.x)
 
 
 def unsmoothed(solution: LocalModel, found: Optimality) -> tuple[LocalModel, Optimality, float]:
@@ -188,6 +184,24 @@ def unsmoothed(solution: LocalModel, found: Optimality) -> tuple[LocalModel, Opt
     if (cause := certificate.shortfall(found)) is not None:
         raise Stall(Cause.FINAL, cause)
     return shown, found, max(smoothing.error, relative_change(solution.convex, x, solution.x))
+
+
+def _tangent(local: LocalModel) -> KKTVector:
+    """The way of the minimiser to zero widths, to first order."""
+    smoothing, held, share = local.iterate.smoothing, local.iterate.sets.held, ACCURACY ** (2 / 3)
+    assert smoothing is not None
+    near = local.moved(smoothing=smoothing._replace(share=smoothing.share * (1 - share)))
+    with near.assembling() as model:
+        near.plain = model.linearization(near.x)
+    load = local.x.zeros().plus(local.reduced_gradient.plus(near.reduced_gradient, -1.0), 1 / share)
+    system = local.restricted(local.exact or local.convex, held)
+    system = local.aimed(system, held, (local.values - near.values) / share)
+    load = load._replace(control=load.control * system.free_control)
+    forcing = local.work.options.number("stage_accuracy")
+    progress = local.work.solver.solve(system, load, load.zeros(), forcing=forcing, persistent=False)
+    if progress.failure is not None:
+        raise Stall.of(progress, local)
+    return progress.x
 
 
 def _operators(point: Point) -> tuple[Array, Array]:
