@@ -102,7 +102,10 @@ class StoppingTest:
         if target > TARGET:
             # A stage need not wait for a further step to show the rate, as the residual shows it.
             before, self._residual = self._residual, math.hypot(*local.errors)
-            accurate |= step.change * self._residual <= target * (before - self._residual)
+            accurate |= local.iterate.barrier is None and step.change * self._residual <= target * (
+                before - self._residual
+            )
+            accurate &= self._residual <= target**0.5 * local.magnitude
             return parts.subproblem.finish(local) if accurate else None
         if not local.is_exact:
             if plain := self._zero(local, accurate) or (accurate and _exact_fit(local)):

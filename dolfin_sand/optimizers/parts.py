@@ -214,7 +214,7 @@ class Globalization:
         known = direction.progress and direction.progress.objective
         moved = LocalModel(local.work, direction.along(1.0), known)
         error = np.inf if direction.unsettled else 0.0
-        return Step(moved, direction, 1.0, error, noise=direction.noise)
+        return Step(moved, direction, 1.0, error, noise=direction.noise, change=0.0)
 
     def refuse(self, local: LocalModel, direction: Direction | None, stall: Stall) -> Step:
         """Stay and try a safer Hessian, or else pass the stall on. Collective."""

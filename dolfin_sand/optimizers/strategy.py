@@ -184,7 +184,9 @@ class Strategy:
         if path.has_begun:
             iterate = path.retreat(local)
         else:
-            iterate = path.begin(parts.globalization.safest(local)) if path.would_help(local) else None
+            iterate = (
+                path.begin(parts.globalization.safest(local)) if path.would_help(local) else None
+            )
         if iterate is None:
             return None
         self._stage_start = self._journal.steps
@@ -311,9 +313,14 @@ class Strategy:
 
 def _without_rounding(local: LocalModel) -> LocalModel:
     """The point with exact zeros, so that a switch which is all rounding is not taken for a size."""
-    scales, least = (local.convex.scaling.state, local.convex.control_scale), 1e3 * EPSILON * local.magnitude
+    scales, least = (
+        (local.convex.scaling.state, local.convex.control_scale),
+        1e3 * EPSILON * local.magnitude,
+    )
     state, control = (v * (np.abs(v) > least * s) for v, s in zip(local.x, scales, strict=False))
-    return local.moved(x=local.x._replace(state=state, control=local.work.model.constraints.clip(control)))
+    return local.moved(
+        x=local.x._replace(state=state, control=local.work.model.constraints.clip(control))
+    )
 
 
 def _violation(local: LocalModel, where: Mask) -> float:

@@ -99,7 +99,11 @@ class CoupledMultigrid(ShellMethod):
         if not eliminated and _has_safe_pivots(system):
             near = self._near = system
         self._stiffness = concentrated_observation(near)
-        W = near.W.plus_diagonal(-self._stiffness) if anywhere(system.comm, self._stiffness) else near.W
+        W = (
+            near.W.plus_diagonal(-self._stiffness)
+            if anywhere(system.comm, self._stiffness)
+            else near.W
+        )
         if eliminated:
             grid = _without_control(near, W)
             self._regularization = None if exact else RegularizationSolver(system, options)
@@ -140,7 +144,9 @@ class CoupledMultigrid(ShellMethod):
             return (self._border or self._solve_fields)(KKTVector(*residuals))
         if self._border is None:
             return self._solve(*residuals[::-1])
-        return self._border(KKTVector(residuals[0], np.zeros(self.system.control.size), residuals[1]))[::2]
+        return self._border(
+            KKTVector(residuals[0], np.zeros(self.system.control.size), residuals[1])
+        )[::2]
 
     def inner_solvers(self) -> list[Viewable]:
         mass = (
@@ -163,7 +169,9 @@ class CoupledMultigrid(ShellMethod):
         # It holds no reference to the method, so that it is freed as soon as it is dropped.
         method = proxy(self)
         if anywhere(system.comm, [system.global_controls.any(), self._stiffness.any()]):
-            self._border = Bordered(system, lambda load: method._solve_fields(load), self._stiffness)
+            self._border = Bordered(
+                system, lambda load: method._solve_fields(load), self._stiffness
+            )
         self.patience = _PATIENCE[cycle.strength] if cycle.can_strengthen else _LAST_PATIENCE
         if self.system.may_be_indefinite:
             self.patience = _PATIENCE[Strength.PLAIN]

@@ -11,7 +11,7 @@ from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.runtime.parallel import Array, total
 from dolfin_sand.solvers.refinement import Progress
 from dolfin_sand.solvers.row_basis import RowBasis, absorbed, force
-from dolfin_sand.solvers.stopping import TARGET, relative_change
+from dolfin_sand.solvers.stopping import EPSILON, TARGET, relative_change
 
 # Responses are this accurate, so that two passes reach the default accuracy; for a rough solve,
 # no worse than the second.
@@ -106,6 +106,8 @@ class Bordering:
             # A correction beyond the whole step shows that the sparse solve covered far more.
             if final and (size * min(rate, 1.0) <= allowed or (rate > _SLOW and size <= _NOISE)):
                 return whole
+            if final and self._is_rounding(correction, amounts):
+                return whole
             if rate > _SLOW:
                 kept.found, kept.accuracy = [], kept.accuracy * _FINE
             previous = np.inf if rate > _SLOW else size or np.inf
@@ -143,6 +145,14 @@ class Bordering:
             raise ConvergenceError(f"{progress.failure}, in the solve for a dense term")
         image = dense.signs * amounts + dense.measure(progress.x.state, progress.x.control)
         self._kept.found.append((direction, progress.x, self._basis.T @ image))
+
+    def _is_rounding(self, change: KKTVector, amounts: Array) -> bool:
+        """Whether a change is lost in the equations' forces, as where these leave no freedom."""
+        system, held = self._sparse, force(self._system, amounts * (self._dense.signs == 0))
+        scales = list(zip(change, held, (system.scaling.state, system.control_scale), strict=False))
+        moved = total(system.comm, [((part / scale) ** 2).sum() for part, _, scale in scales])
+        forces = total(system.comm, [((part * scale) ** 2).sum() for _, part, scale in scales])
+        return moved <= (1e3 * EPSILON) ** 2 * forces
 
     def _share(self, change: KKTVector, x: KKTVector) -> float:
         """Like `relative_change`, but it may exceed one."""

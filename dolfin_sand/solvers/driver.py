@@ -12,6 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfin_sand.errors import ConvergenceError
+from dolfin_sand.kkt.curvature import Curvature
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.linalg.setup import abandon, set_up
 from dolfin_sand.options.database import Options
@@ -24,7 +25,7 @@ from dolfin_sand.runtime.timing import Stopwatch
 from dolfin_sand.solvers import wellposedness
 from dolfin_sand.solvers.automatic import Stalled
 from dolfin_sand.solvers.bordering import Bordering
-from dolfin_sand.solvers.proximal import is_flat, solve_flat
+from dolfin_sand.solvers.proximal import Singular, is_flat, solve_singular
 from dolfin_sand.solvers.refinement import Progress, Refinement
 from dolfin_sand.solvers.selection import candidates
 
@@ -116,10 +117,20 @@ class KKTSolver:
                 too short for its factors.
         """
         if system.low_rank is not None:
-            if is_flat(system):
-                return solve_flat(self.solve, system, rhs, guess)
-            sparse = partial(self.solve, system.sparse, persistent=persistent)
-            return Bordering(system, sparse).solve(rhs, guess, objective, forcing, reduction)
+            bordered = partial(self._bordered, objective, forcing, reduction, persistent)
+            singular = system.cache.entry(Singular)
+            if not (singular.is_suspected or is_flat(system)):
+                progress = bordered(system, rhs, guess)
+                # Only a sparse part that is not plainly definite may be singular.
+                if progress.failure is None or system.curvature == Curvature.POSITIVE:
+                    return progress
+                if progress.out_of_iterations or interrupts.requested(system.comm):
+                    return progress
+            progress = solve_singular(
+                partial(self._bordered, None, 0.0, None, persistent), system, rhs, guess
+            )
+            singular.is_suspected = progress.failure is None and not is_flat(system)
+            return progress
         progress = Progress(guess)
         if interrupts.requested(system.comm):
             progress.failure = "interrupted"
@@ -170,6 +181,21 @@ class KKTSolver:
         """Free the KSP and all inner solvers."""
         self._method = None
         self.ksp.destroy()
+
+    def _bordered(
+        self,
+        objective: Callable[[KKTVector], float] | None,
+        forcing: float,
+        reduction: float | None,
+        persistent: bool,
+        system: KKTSystem,
+        rhs: KKTVector,
+        guess: KKTVector,
+    ) -> Progress:
+        sparse = partial(self.solve, system.sparse, persistent=persistent)
+        if system.low_rank is None:
+            return sparse(rhs, guess)
+        return Bordering(system, sparse).solve(rhs, guess, objective, forcing, reduction)
 
     def _current_types(self) -> dict[str, str | None]:
         return {"ksp_type": self.ksp.getType(), "pc_type": self.ksp.getPC().getType()}

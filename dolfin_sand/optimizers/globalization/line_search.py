@@ -43,6 +43,7 @@ class LineSearch(Globalization):
             # Full steps across a kink only swing back and forth.
             self._search, self._watchdog = searches.minimizing, Watchdog(0)
         self._estimate.forget()
+        self.hessian.damping = 0.0
         return local if local.iterate.damping is None else local.with_duals(damping=None)
 
     def safest(self, local: LocalModel) -> LocalModel:

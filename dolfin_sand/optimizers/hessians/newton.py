@@ -81,7 +81,11 @@ class NewtonHessian(Hessian):
         if anywhere(local.comm, local.multipliers[local.work.limits.rows]):
             # The curvature of a constraint may cancel the objective's, which then gives the scale.
             is_due = self._own is None or anywhere(local.comm, diagonal < share * self._own)
-            own = local.with_duals(multipliers=0 * local.multipliers, penalty=None) if is_due else None
+            own = (
+                local.with_duals(multipliers=0 * local.multipliers, penalty=None)
+                if is_due
+                else None
+            )
         if own is not None:
             self._own = np.maximum(own.plain.R.diagonal(), 0.0)
         assert self._own is not None

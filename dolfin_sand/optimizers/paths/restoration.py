@@ -13,7 +13,7 @@ from dolfin_sand.optimizers.iterate import Iterate, Penalty
 from dolfin_sand.optimizers.local_model import STIFF, LocalModel
 from dolfin_sand.optimizers.model import sparsity_cost
 from dolfin_sand.optimizers.parts import Cause, Stall
-from dolfin_sand.runtime.parallel import Array, Mask, anywhere, dot, largest, total
+from dolfin_sand.runtime.parallel import Array, Mask, anywhere, dot, everywhere, largest, total
 from dolfin_sand.solvers.stopping import ACCURACY, EPSILON, TARGET, relative_change
 
 # A violation must fall to this share to count as progress (Conn, Gould and Toint, 1991).
@@ -31,7 +31,9 @@ class Restoration:
 
     def __init__(self, local: LocalModel, soft: Mask, *, is_temporary: bool) -> None:
         self._soft, self._number = soft, local.work.options.number
-        self._entry = self._violation(local, local.work.limits.box.excess(local.values))
+        self._entry = (
+            self._violation(local, local.work.limits.box.excess(local.values)) * local.sizes
+        )
         self._is_temporary, self._gain = is_temporary, 0.0
         self._last: tuple[LocalModel, float, float] | None = None
         limits = local.work.limits
@@ -59,7 +61,7 @@ class Restoration:
             self._soft, penalty.weights, 1.0
         )
         violation, mean = self._violation(local, shifts), self._mean(local, excess)
-        if self._is_temporary and self._violation(local, excess) <= _PROGRESS * self._entry:
+        if self._is_temporary and everywhere(local.comm, np.abs(excess) <= _PROGRESS * self._entry):
             sets = type(local.iterate.sets).marked(
                 limits.box,
                 local.values,

@@ -113,7 +113,9 @@ class SmoothingPath:
         else:
             # The stride grows after a stage of few steps, and shrinks after one of many.
             power = np.clip((self._number("smoothing_steps") / max(steps, 1)) ** 0.5, 0.8, 1.5)
-            self._factor = float(np.clip(self._factor**power, 2.0, self._number("smoothing_max_factor")))
+            self._factor = float(
+                np.clip(self._factor**power, 2.0, self._number("smoothing_max_factor"))
+            )
         assert self._metric is not None
         (metric, first), tangent = self._metric, _tangent(local)
         # A field whose optimum is zero shrinks with the width, so its first size counts too.
@@ -133,7 +135,12 @@ class SmoothingPath:
         if last is not None and self._factor > 2 and not self._is_last(last):
             self._factor = max(self._factor**0.5 / 1.5, 2.0)
             return self._predicted()
-        if self._last and last and last.error <= self._number("max_forcing") and not self._ends_early:
+        if (
+            self._last
+            and last
+            and last.error <= self._number("max_forcing")
+            and not self._ends_early
+        ):
             self._ends_early = True
             return self._last[0]
         self.has_failed = True
@@ -155,7 +162,9 @@ class SmoothingPath:
         x = x._replace(control=model.constraints.clip(x.control))
         smoothing = Smoothing(share / self._factor, error / self._factor**_ORDER, sizes)
         guess = replace(last, x=x, smoothing=None if is_clear else smoothing)
-        return guess if np.isfinite(Point(self._work, guess).objective) else replace(guess, x=last.x)
+        return (
+            guess if np.isfinite(Point(self._work, guess).objective) else replace(guess, x=last.x)
+        )
 
 
 def unsmoothed(solution: LocalModel, found: Optimality) -> tuple[LocalModel, Optimality, float]:
@@ -198,7 +207,9 @@ def _tangent(local: LocalModel) -> KKTVector:
     system = local.aimed(system, held, (local.values - near.values) / share)
     load = load._replace(control=load.control * system.free_control)
     forcing = local.work.options.number("stage_accuracy")
-    progress = local.work.solver.solve(system, load, load.zeros(), forcing=forcing, persistent=False)
+    progress = local.work.solver.solve(
+        system, load, load.zeros(), forcing=forcing, persistent=False
+    )
     if progress.failure is not None:
         raise Stall.of(progress, local)
     return progress.x

@@ -113,7 +113,8 @@ class InteriorPoint(Subproblem):
         gap, length = self._gap(iterate), step.length * step.direction.length
         # An iterate that is jammed against the wrong limit has a tiny step too, but cannot take it.
         close = self._distance <= TARGET
-        error = self._distance if length > 0.5 or (close and self._was_close) else np.inf
+        is_free = step.change < np.inf and (length > 0.5 or (close and self._was_close))
+        error = self._distance if is_free else np.inf
         self._was_close = close
         if self._size < 0.5 * self._milestone[0] or close:
             self._milestone = self._size, gap
@@ -124,9 +125,10 @@ class InteriorPoint(Subproblem):
         if self._short >= self._number("interior_max_short_steps") * (1 + 2 * step.local.is_exact):
             stall = Stall(Cause.LOST_PATH, "the interior-point steps stay short")
         if length < TARGET or gap > self._first_gap / TARGET**2:
-            stall = Stall(
-                Cause.LOST_PATH, "no control within its bounds satisfies the state equation"
-            )
+            message = "no control within its bounds satisfies the state equation"
+            if limits.count or limits.on_state or not step.local.is_exact:
+                message = "the interior-point steps stay short"
+            stall = Stall(Cause.LOST_PATH, message)
         elif gap < TARGET * self._milestone[1]:
             stall = Stall(
                 Cause.LOST_PATH, "the linear solves are too rough for the interior-point steps"

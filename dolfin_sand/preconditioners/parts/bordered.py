@@ -25,10 +25,14 @@ def concentrated_observation(system: KKTSystem) -> Array:
     alone = diagonal - 2 * np.abs(system.W @ np.ones(len(diagonal)) - diagonal)
     heavy, count = np.zeros(len(diagonal), bool), 0.0
     while True:
-        rest = system.state.spread([total(system.comm, (diagonal * ~heavy)[f.part]) for f in system.state.fields])
+        rest = system.state.spread(
+            [total(system.comm, (diagonal * ~heavy)[f.part]) for f in system.state.fields]
+        )
         more = heavy | (_MOST_KEPT * alone > np.abs(rest))
         if (found := total(system.comm, more)) == count or found > _MOST_KEPT:
-            return np.where(heavy, np.maximum(alone - rest / system.state.global_size, 0.5 * alone), 0.0)
+            return np.where(
+                heavy, np.maximum(alone - rest / system.state.global_size, 0.5 * alone), 0.0
+            )
         heavy, count = more, found
 
 
@@ -48,7 +52,10 @@ class Bordered:
         self, system: KKTSystem, fields: Callable[[KKTVector], KKTVector], stiffness: Array
     ) -> None:
         self._system, self._fields = system, fields
-        self._controls, self._states = np.flatnonzero(system.global_controls), np.flatnonzero(stiffness)
+        self._controls, self._states = (
+            np.flatnonzero(system.global_controls),
+            np.flatnonzero(stiffness),
+        )
         own = len(self._controls) + len(self._states)
         self._count = int(total(system.comm, own))
         self._numbers = linalg.offset(system.comm, own) + np.arange(own)
@@ -82,7 +89,9 @@ class Bordered:
         system = self._system
         control, zero = np.zeros(system.control.size), np.zeros(system.state.size)
         mixed = zero.copy()
-        control[self._controls], mixed[self._states] = np.split(scalars[self._numbers], [len(self._controls)])
+        control[self._controls], mixed[self._states] = np.split(
+            scalars[self._numbers], [len(self._controls)]
+        )
         mixed = mixed if system.C is None else mixed + system.C @ control
         fields = self._fields(KKTVector(mixed, system.R @ control, system.B @ control))
         return KKTVector(zero, control, zero).plus(fields, -1.0)
