@@ -13,6 +13,7 @@ from dolfin_sand.fem.derivative_blocks import DerivativeBlocks
 from dolfin_sand.fem.images import Image
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.lps import LPS, Stabilization
+from dolfin_sand.fem.sensors import Readings
 from dolfin_sand.fem.variables import CONTROL, STATE, BySlot, Gradient, Slot, Variables
 from dolfin_sand.forms import lagrangian
 from dolfin_sand.forms.expressions import at_zero, terms_in
@@ -50,6 +51,9 @@ class CompiledForms:
     ) -> None:
         self.statement, self._states, self._at_origin = statement, layouts[0], at_origin
         self._compiler = compiler
+        for proxy in statement.proxies:
+            if isinstance(proxy, Readings):
+                proxy.compiler = compiler
         variables = self.variables = Variables(statement, layouts)
         objective, residuals, unknowns = (
             statement.objective,

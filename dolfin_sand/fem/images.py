@@ -133,13 +133,14 @@ def _not_covered(space: fem.FunctionSpace, points: Array, missing: Indices) -> P
 
 
 def unit_cells(comm: MPI.Comm, count: int, gdim: int) -> mesh.Mesh:
-    """A mesh with this many separate intervals of unit length on this rank. Collective.
+    """A mesh with this many intervals on this rank; number i is [i, i + 1]. Collective.
 
-    An integral over it is a plain sum, so any vector can stand in a form as a DG0 Function.
+    An integral over it is a plain sum, so any vector can stand in a form as a DG0 Function. A
+    rank's cells form one chain, as DOLFINx takes time for the square of the number of pieces.
     """
-    x = np.zeros((2 * count, gdim))
-    x[:, 0] = 2 * linalg.offset(comm, count) + np.arange(2 * count)
-    cells = x[:, 0].astype(np.int64).reshape(-1, 2)
+    x = np.zeros((count + bool(count), gdim))
+    x[:, 0] = linalg.offset(comm, count) + np.arange(len(x))
+    cells = linalg.offset(comm, len(x)) + np.arange(count)[:, None] + np.arange(2)
     element = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(gdim,)))
     return compatibility.unpartitioned_mesh(comm, cells, element, x)
 

@@ -12,13 +12,12 @@ from petsc4py import PETSc
 
 import basix
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError, warn
-from dolfin_sand.fem.assembly import Compiler, assemble_matrix, assemble_scalar
 from dolfin_sand.fem.images import Image, PlainSum, unit_cells
+from dolfin_sand.fem.laplacian import laplacian_and_mass
 from dolfin_sand.fem.layout import owned_size
 from dolfin_sand.runtime import compatibility
 from dolfin_sand.runtime.parallel import Array, anywhere, total
@@ -83,6 +82,11 @@ class Matern(PlainSum):
 def _checked_space(u: fem.Function) -> fem.FunctionSpace:
     if isinstance(u, fem.Function) and not len(u.function_space.component()):
         space, element = u.function_space, u.ufl_element()
+        if element.cell_type in (basix.CellType.prism, basix.CellType.pyramid):
+            raise ProblemError(
+                "A Matern prior needs the boundary's facets, which DOLFINx does not give for "
+                "prisms and pyramids. Put the field on other cells, and use Interpolated(u, V)."
+            )
         plain = not (element.is_mixed or element.is_symmetric or compatibility.is_real(space))
         if plain and element.element_family == basix.ElementFamily.P and not element.discontinuous:
             return space
@@ -94,37 +98,22 @@ def _checked_space(u: fem.Function) -> fem.FunctionSpace:
 
 def _whitening(space: fem.FunctionSpace, given: dict[str, Number]) -> PETSc.Mat:
     """The matrix from the field to independent numbers of unit variance. Collective."""
-    domain, compiler = space.mesh, Compiler([], {}, {})
-    comm, dimension = domain.comm, domain.topology.dim
+    comm, dimension = space.mesh.comm, space.mesh.topology.dim
     length, deviation = (_positive(space, name, number) for name, number in given.items())
     smoothness = 2 - dimension / 2
     kappa = math.sqrt(8 * smoothness) / length
     variance = math.gamma(smoothness) / (
         (4 * math.pi) ** (dimension / 2) * kappa ** (2 * smoothness)
     )
-    volume = assemble_scalar(comm, compiler(1 * ufl.dx(domain)))
+    (matrix, mass), (along, rim) = (laplacian_and_mass(space, boundary=b) for b in (False, True))
+    volume = total(comm, mass) / space.dofmap.bs
     spacing = (volume / space.dofmap.index_map.size_global) ** (1 / dimension)
     if length < _LEAST_NODES * spacing:
         warn(
             f"The length of a Matern prior is {length:g}, and the nodes are about {spacing:.2g} "
             "apart. The field will not have the deviation that was asked for. Refine the mesh."
         )
-    u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(domain)
-    du, dv, degree = ufl.grad(u), ufl.grad(v), space.ufl_element().embedded_subdegree
-    # On boxes, Gauss's rule would leave the shortest waves too soft for the lumped noise.
-    boxes = dimension > 1 and not domain.ufl_cell().is_simplex
-    dx = ufl.dx(scheme="GLL", degree=2 * degree - 1) if boxes else ufl.dx
-    forms = (
-        ufl.inner(du, dv) * dx,
-        (ufl.inner(du, dv) - ufl.inner(ufl.dot(du, n), ufl.dot(dv, n))) * ufl.ds,
-        ufl.inner(u, v) * ufl.dx,
-        ufl.inner(u, v) * ufl.ds,
-    )
-    # Solvers expect the matrices of proxies without blocks.
-    matrix, along, *masses = (
-        linalg.map_entries(assemble_matrix(compiler(f)), np.positive) for f in forms
-    )
-    (mass, rim), (absorption, outside, at_corners) = map(_lumped, masses), _BOUNDARY[dimension]
+    absorption, outside, at_corners = _BOUNDARY[dimension]
     corners = at_corners * _convexity(space, matrix, along)
     linalg.add_diagonal(matrix, kappa**2 * mass + absorption * kappa * rim + corners)
     linalg.scale(matrix, np.sqrt(variance / (mass + outside / kappa * rim)) / deviation)
@@ -137,13 +126,6 @@ def _convexity(space: fem.FunctionSpace, laplacian: PETSc.Mat, along: PETSc.Mat)
     normals, bends = (np.array([linalg.multiply(m, c) for c in x.T]) for m in (laplacian, along))
     lengths = np.linalg.norm(normals, axis=0)
     return np.asarray(np.maximum((normals * bends).sum(axis=0), 0) / np.where(lengths, lengths, 1))
-
-
-def _lumped(mass: PETSc.Mat) -> Array:
-    """The diagonal, scaled to the same total. Unlike row sums, it is positive for any degree."""
-    comm, diagonal = mass.comm.tompi4py(), linalg.diagonal_of(mass)
-    whole = total(comm, linalg.multiply(mass, np.ones(len(diagonal))))
-    return diagonal * whole / (total(comm, diagonal) or 1.0)
 
 
 def _positive(space: fem.FunctionSpace, name: str, number: Number) -> float:

@@ -1,24 +1,36 @@
 """The values of a Function, or of its derivatives, at arbitrary points, as a sparse matrix."""
 
+import math
 from collections.abc import Callable
+from itertools import pairwise, product
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
-import basix
+import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.fem.geometry import has_affine_boxes
+from dolfin_sand.fem.cell_maps import CellMaps, dual_basis
 from dolfin_sand.fem.layout import owned_size
 from dolfin_sand.fem.locating import locate
-from dolfin_sand.forms.quadrature import is_polynomial
-from dolfin_sand.runtime.parallel import Array, Indices, anywhere
+from dolfin_sand.runtime.parallel import Array, Indices, anywhere, everywhere
+
+type Element = basix.ufl._ElementBase
 
 # A weight below this share of the largest in its row belongs to a function that vanishes there.
 _ROUNDING = 1e-13
+
+
+class _Places(NamedTuple):
+    """Points in cells: their reference coordinates, and what maps the basis functions there."""
+
+    reference: Array
+    tangents: Array
+    orientations: Indices
+    gdim: int
 
 
 def sampling_matrix(
@@ -59,47 +71,83 @@ def sampling_matrix(
 def _basis_at(space: fem.FunctionSpace, derivatives: int, cells: Indices, points: Array) -> Array:
     """For each point, component and dof of its cell, the value of the basis function.
 
-    DOLFINx tabulates at the same reference points in all cells. But what it tabulates is a
-    polynomial, or one over the Jacobian's determinant, so interpolation gives it anywhere else.
+    Basix tabulates them, since a compiled Expression has the same reference points in all cells.
     """
-    domain, element = space.mesh, space.ufl_element()
-    mappings = derivatives + (not element.pullback.is_identity)
-    geometry = domain.ufl_domain().ufl_coordinate_element().degree
-    boxes = domain.basix_cell() in (basix.CellType.quadrilateral, basix.CellType.hexahedron)
-    affine = geometry == 1 and (not boxes or has_affine_boxes(domain._cpp_object))
-    rational = not affine and mappings > 0
-    flat = domain.topology.dim == domain.geometry.dim
-    if not is_polynomial(element) or (rational and (mappings > 1 or not flat)):
+    domain, element, gdim = space.mesh, space.ufl_element(), space.mesh.geometry.dim
+    size, dofs = int(np.prod(space.value_shape)) * gdim**derivatives, space.element.space_dimension
+    values, possible = np.zeros((len(cells), dofs, size)), not _has_quadrature(element)
+    # Beyond one map, the chain rule would need the derivatives of the Jacobian.
+    mappings = derivatives + (not _is_unmapped(element))
+    orientations = np.zeros(len(cells), np.uint32)
+    if space.element.needs_dof_transformations:
+        domain.topology.create_entity_permutations()
+        if len(cells):
+            orientations = domain.topology.get_cell_permutation_info()[cells]
+    for part, maps in CellMaps.in_batches(domain, cells):
+        if possible := possible and (mappings < 2 or maps.are_affine().all()):
+            at = _Places(points[part], maps.tangents(points[part]), orientations[part], gdim)
+            values[part] = _tabulate(element, derivatives, at).reshape(-1, dofs, size)
+    if not everywhere(domain.comm, possible):
         raise ProblemError(
             f"{'Derivatives' if derivatives else 'Values'} of {element} cannot be taken at "
             "arbitrary points of these cells. Use a Lagrange or DG element, or a mesh of straight "
             "simplices."
         )
-    expression, degree = ufl.TrialFunction(space), element.embedded_superdegree
+    return values.transpose(0, 2, 1)
+
+
+def _tabulate(element: Element, derivatives: int, at: _Places) -> Array:
+    """By point, dof, component and the directions of the derivatives, which are one axis."""
+    count, directions = len(at.reference), at.gdim**derivatives
+    if element.is_mixed:
+        tables = [_tabulate(part, derivatives, at) for part in element.sub_elements]
+        starts = np.cumsum([(0, 0), *(table.shape[1:3] for table in tables)], axis=0)
+        whole = np.zeros((count, *starts[-1], directions))
+        for table, (first, last) in zip(tables, pairwise(starts), strict=True):
+            whole[:, first[0] : last[0], first[1] : last[1]] = table
+        return whole
+    if element.sub_elements:
+        components = np.eye(element.block_size)
+        if element.is_symmetric:
+            # The dofs are the entries of the lower triangle, row after row.
+            indices = np.indices((math.isqrt(2 * element.block_size),) * 2)
+            low, high = np.sort(indices.reshape(2, -1), axis=0)
+            components = components[:, high * (high + 1) // 2 + low]
+        return np.kron(_tabulate(element.sub_elements[0], derivatives, at), components[:, :, None])
+    if getattr(element, "is_real", False):
+        return np.full((count, 1, 1, directions), float(derivatives == 0))
+    return _mapped(element.basix_element, derivatives, at)
+
+
+def _mapped(element: basix.finite_element.FiniteElement, derivatives: int, at: _Places) -> Array:
+    """As `_tabulate`, for an element without parts."""
+    (count, tdim), (duals, volumes) = at.reference.shape, dual_basis(at.tangents)
+    jacobian = at.tangents[:, :, : at.gdim].transpose(0, 2, 1).copy()
+    inverse, table = duals[:, :, : at.gdim].copy(), element.tabulate(derivatives, at.reference)
+    if element.map_type != basix.MapType.identity:
+        determinants = np.linalg.det(jacobian) if tdim == at.gdim else volumes
+        table = np.array([element.push_forward(t, jacobian, determinants, inverse) for t in table])
+    chain = np.ones((count, 1, 1))
     for _ in range(derivatives):
-        expression = ufl.grad(expression)
-    size = int(np.prod(expression.ufl_shape))
-    degree += rational * domain.topology.dim * geometry
-    variant = basix.LagrangeVariant.gll_warped
-    nodal = basix.create_element(
-        basix.ElementFamily.P, domain.basix_cell(), max(degree, 1), variant
-    )
-    distinct, which = np.unique(cells, return_inverse=True)
-    dofs = space.dofmap.list.shape[1] * space.dofmap.bs
-    compiled = fem.Expression(expression, nodal.points, comm=domain.comm)
-    determinant = None
-    if rational:
-        determinant = fem.Expression(ufl.JacobianDeterminant(domain), nodal.points, domain.comm)
-    if space.element.needs_dof_transformations:
-        domain.topology.create_entity_permutations()
-    values = np.zeros((len(cells), size, dofs))
-    if not len(cells):
-        return values
-    shares = nodal.tabulate(0, points)[0, :, :, 0]
-    if determinant is not None:
-        shares = shares * determinant.eval(domain, distinct).reshape(-1, nodal.dim)[which]
-        shares /= shares.sum(axis=1, keepdims=True)
-    table = compiled.eval(domain, distinct).reshape(len(distinct), nodal.dim, size, dofs)
-    for node in range(nodal.dim):
-        values += shares[:, node, None, None] * table[which, node]
-    return values
+        chain = np.einsum("pab,pcd->pacbd", chain, inverse)
+        chain = chain.reshape(count, -1, chain.shape[3] * at.gdim)
+    orders = product(range(tdim), repeat=derivatives)
+    rows = [basix.index(*map(axes.count, range(tdim))) for axes in orders]
+    table = np.einsum("apnc,pax->pncx", table[rows], chain)
+    # Mere permutations are part of the dofmap. DOLFINx's own T_apply crashes on mixed elements.
+    if not element.dof_transformations_are_permutations:
+        for orientation in np.unique(at.orientations):
+            matrix, alike = np.eye(element.dim), at.orientations == orientation
+            element.T_apply(matrix.reshape(-1), element.dim, int(orientation))
+            table[alike] = np.einsum("mn,pncx->pmcx", matrix, table[alike])
+    return np.asarray(table)
+
+
+def _has_quadrature(element: Element) -> bool:
+    return element.is_quadrature or any(map(_has_quadrature, element.sub_elements))
+
+
+def _is_unmapped(element: Element) -> bool:
+    if element.sub_elements:
+        return all(map(_is_unmapped, element.sub_elements))
+    return bool(element.pullback.is_identity)

@@ -1,7 +1,8 @@
 """The misfit at sensors, as an ordinary form on a mesh that has one cell for each of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -74,10 +75,19 @@ class PointMisfit(PlainSum):
             for i, index in enumerate(np.ndindex(shape))
         )
         super().__init__(0.5 * sum(squares), sensors.mesh)
-        self._sensors, self._value = sensors, value
+        self._sensors, self._value, self._table = sensors, value, table
 
-    def values(self) -> Array:
+    def values(
+        self,
+        *,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> Array:
         """What the sensors read of the Functions' present values, on every rank. Collective.
+
+        Args:
+            form_compiler_options: By default, those of the last problem that has this term.
+            jit_options: Likewise.
 
         Raises:
             ProblemError: The expression holds `Dt`, which has values only during a solve.
@@ -92,13 +102,19 @@ class PointMisfit(PlainSum):
                 proxy.follow_meshes()
             proxy.refresh()
         values = np.zeros((len(sensors.points), *shape))
-        own = assemble_vector(space, Compiler([], {}, {})(form))
+        known = self._table.compiler
+        compiler = Compiler(
+            [],
+            dict(form_compiler_options or known.form_compiler_options),
+            dict(jit_options or known.jit_options),
+        )
+        own = assemble_vector(space, compiler(form))
         values[sensors.by_dof] = own.reshape(-1, *shape)
         return np.asarray(sensors.mesh.comm.allreduce(values))
 
 
 class _Sensors:
-    """The points, and a mesh with a separate interval of unit length for each. Collective.
+    """The points, and a mesh with an interval of unit length for each. Collective.
 
     Attributes:
         points: All of them, as (n, 3).
@@ -113,7 +129,7 @@ class _Sensors:
         count = len(np.array_split(self.points, comm.size)[comm.rank])
         self.mesh = unit_cells(comm, count, self._gdim)
         corners = self.mesh.geometry.x[compatibility.cell_corners(self.mesh), 0]
-        self.numbers = np.rint(corners.min(axis=1) / 2).astype(int)
+        self.numbers = np.rint(corners.min(axis=1)).astype(int)
 
     @property
     def own(self) -> Array:
@@ -146,7 +162,10 @@ class Readings(Proxy):
 
     Attributes:
         points: The sensors, as (n, 3).
+        compiler: That of the last problem which reads them.
     """
+
+    compiler = Compiler([], {}, {})
 
     def __init__(
         self, sensors: _Sensors, shape: tuple[int, ...], read: Callable[[], Array]
