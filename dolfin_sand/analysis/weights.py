@@ -77,9 +77,9 @@ def meet_level(solve: Solve, start: float, level: float) -> None:
             samples.append(solve(_interpolated(samples, crossings[0], level)))
             continue
         t = last.t + _outwards(samples, level)
-        further = None if _has_ended(samples) else _attempt(solve, t)
-        if further is None and not _has_ended(samples):
-            further = _attempt(solve, (last.t + t) / 2)
+        # What looks like a plateau may still hold the level, or lead on to a further slope.
+        ended = _has_ended(samples, _VANISHED) or len(samples) == _MOST_SOLVES - 1
+        further = None if ended else _attempt(solve, t) or _attempt(solve, (last.t + t) / 2)
         if further is None:
             raise ProblemError(_unreachable(solve, samples, level, math.copysign(1, t - last.t)))
         samples.append(further)
@@ -153,13 +153,13 @@ def _with_slope(samples: list[Sample]) -> Sample:
     )
 
 
-def _has_ended(walk: list[Sample]) -> bool:
+def _has_ended(walk: list[Sample], flat: float = _FLAT) -> bool:
     """Whether a walk in one direction has arrived on a plateau, rather than started on one."""
     if len(walk) == 1:
         return False
     before, last = (abs(sample.slope) for sample in walk[-2:])
     vanished = walk[-1].misfit <= _VANISHED * max(sample.misfit for sample in walk)
-    return vanished or (last < _FLAT and last <= before)
+    return vanished or (last < flat and last <= before)
 
 
 def _outwards(samples: list[Sample], level: float) -> float:

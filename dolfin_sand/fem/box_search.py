@@ -34,7 +34,7 @@ class PointTree:
             along = x[axes, np.arange(len(axes))]
             order = np.argpartition(along, (half - 1, half), axis=1)
             order += 2 * half * np.arange(len(axes))[:, None]
-            self._splits.append((axes, *along.take(order[:, half - 1 : half + 1].T)))
+            self._splits.append((axes, along.take(order[:, half - 1]), along.take(order[:, half])))
             order = order.reshape(-1, half)
             numbers, x = numbers.take(order), x.reshape(3, -1).take(order, axis=1)
         self._numbers, self._x = numbers, x

@@ -37,7 +37,7 @@ def laplacian_and_mass(space: fem.FunctionSpace, *, boundary: bool) -> tuple[PET
             table, _, weights = _at_points(element, maps, corners, *mass_rule)
             nodes.append(dofmap.list[cells[part]])
             np.add.at(mass.array, nodes[-1], weights @ table[0] ** 2)
-            volume += weights.sum()
+            volume += float(weights.sum())
     mass.scatter_reverse(la.InsertMode.add)
     diagonal = mass.array[: dofmap.index_map.size_local]
     diagonal = diagonal * total(domain.comm, volume) / (total(domain.comm, diagonal) or 1.0)

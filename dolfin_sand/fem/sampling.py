@@ -84,7 +84,7 @@ def _basis_at(space: fem.FunctionSpace, derivatives: int, cells: Indices, points
         if len(cells):
             orientations = domain.topology.get_cell_permutation_info()[cells]
     for part, maps in CellMaps.in_batches(domain, cells):
-        if possible := possible and (mappings < 2 or maps.are_affine().all()):
+        if possible := possible and (mappings < 2 or bool(maps.are_affine().all())):
             at = _Places(points[part], maps.tangents(points[part]), orientations[part], gdim)
             values[part] = _tabulate(element, derivatives, at).reshape(-1, dofs, size)
     if not everywhere(domain.comm, possible):

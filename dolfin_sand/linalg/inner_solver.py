@@ -143,7 +143,8 @@ class InnerSolver:
         viewer.popASCIITab()
 
     def _call(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], b: Array, x: Array) -> None:
-        with linalg.placed(self._b, b), linalg.placed(self._x, x):
+        # PETSc's own operators pass NaN on without a warning, and so must those in Python.
+        with linalg.placed(self._b, b), linalg.placed(self._x, x), np.errstate(all="ignore"):
             try:
                 operation(self._b, self._x)
             except PETSc.Error:

@@ -11,6 +11,9 @@ import numpy as np
 from dolfin_sand.linalg.matrices import CSR, from_csr
 from dolfin_sand.runtime.parallel import Array, Indices
 
+# PETSc takes its own tags from the largest downwards.
+_TAG = 0
+
 
 class ManyProducts:
     """Reads the matrix once for several vectors, which takes half as long as a loop. Collective.
@@ -32,7 +35,10 @@ class ManyProducts:
         own = (local >= 0) & (local < size)
         ghosts, places = np.unique(columns[~own], return_inverse=True)
         counts = np.concatenate([[0], np.cumsum(own)])[pointers]
-        self._comm, self._rows = comm, len(pointers) - 1
+        # Messages go over PETSc's duplicate of the communicator, where they cannot meet the user's.
+        # It lasts as long as an object on it.
+        self._anchor, self._rows = PETSc.Vec().create(comm), len(pointers) - 1
+        self._comm = self._anchor.comm.tompi4py()
         self._own = from_csr(MPI.COMM_SELF, size, counts, local[own], values[own])
         # Only the few rows that reach other ranks.
         lengths = np.diff(pointers - counts)
@@ -54,9 +60,9 @@ class ManyProducts:
         arriving = [np.empty((len(lines), count)) for _, count in self._receives]
         leaving = [lines.take(entries, axis=1) for _, entries in self._sends]
         requests = [
-            comm.Irecv(a, rank) for a, (rank, _) in zip(arriving, self._receives, strict=True)
+            comm.Irecv(a, rank, _TAG) for a, (rank, _) in zip(arriving, self._receives, strict=True)
         ]
-        requests += [comm.Isend(a, rank) for a, (rank, _) in zip(leaving, self._sends, strict=True)]
+        requests += [comm.Isend(a, rank, _TAG) for a, (rank, _) in zip(leaving, self._sends, strict=True)]
         with _product(self._own, lines) as images:
             MPI.Request.Waitall(requests)
             if arriving:

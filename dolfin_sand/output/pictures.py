@@ -17,6 +17,7 @@ from dolfin_sand.output.requirements import STILL_FORMATS, FileName
 from dolfin_sand.output.scene import Scene
 from dolfin_sand.output.trajectory import Series, home_mesh, read_series
 from dolfin_sand.result import Result, TransientResult, WeightPath
+from dolfin_sand.runtime.files import replacing
 from dolfin_sand.runtime.parallel import shared_failure
 
 # A GIF counts hundredths of a second, and viewers slow down frames shorter than two.
@@ -132,7 +133,8 @@ def animate(
     with shared_failure(comm, f"Cannot write {path}"):
         if images:
             pause = round(1000 / float(fps))
-            images[0].save(path, save_all=True, append_images=images[1:], duration=pause, loop=0)
+            with replacing(path) as file:
+                images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=pause, loop=0)
 
 
 def plot_history(

@@ -15,6 +15,7 @@ from dolfin_sand.output.compositing import off_screen, render, trace
 from dolfin_sand.output.panels import ACTIVE_COLOURS, ACTIVE_LABELS, Panel
 from dolfin_sand.output.requirements import require, require_renderer
 from dolfin_sand.output.scene import COLOUR_MAP, SENSOR_COLOUR, Scene
+from dolfin_sand.runtime.files import replacing
 from dolfin_sand.runtime.parallel import shared_failure
 
 DPI = 100
@@ -44,7 +45,8 @@ def deliver(comm: MPI.Comm, figure: Any, path: Path | None) -> None:
     """Save or show rank 0's figure. Collective."""
     with shared_failure(comm, f"Cannot write {path}" if path else "Cannot show the picture"):
         if comm.rank == 0 and path is not None:
-            figure.savefig(path, dpi=DPI)
+            with replacing(path) as file:
+                figure.savefig(file, format=path.suffix[1:], dpi=DPI)
         elif comm.rank == 0:
             from matplotlib import pyplot
 

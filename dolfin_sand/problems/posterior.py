@@ -16,10 +16,13 @@ from dolfin_sand.fem.observable import Observable
 from dolfin_sand.forms.quantities import Terms
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.result import Controls
-from dolfin_sand.runtime.parallel import Array, norm, total
+from dolfin_sand.runtime.memory import free_bytes
+from dolfin_sand.runtime.parallel import Array, anywhere, norm, total
 
 # A variance that is negative by this share of its terms is the rounding of a zero.
 _ROUNDING = 1e-9
+# While samples are drawn, each is held so many times. A Function takes so much besides its values.
+_COPIES, _FUNCTION_BYTES = 6, 2000
 
 
 class Posterior:
@@ -97,13 +100,26 @@ class Posterior:
             seed: The same seed on the same ranks gives the same samples. By default they are new.
 
         Raises:
-            ProblemError: An argument is wrong, or the Hessian is not positive definite.
+            ProblemError: An argument is wrong, memory is too short, or the Hessian is not positive
+                definite.
         """
         seed = self._face.comm.bcast(
             secrets.randbits(64) if seed is None else _natural(seed, "seed")
         )
-        with self._working():
-            draws = self._covariance.draw(_natural(n, "n"), seed)
+        with self._working() as model:
+            count, comm = _natural(n, "n"), model.comm
+            if anywhere(comm, count != comm.bcast(count)):
+                raise ProblemError("n must be the same on all ranks.")
+            controls = model.assembler.control
+            functions = comm.size * controls.steps * len(model.assembler.layouts[1].functions)
+            needed = count * (8 * _COPIES * controls.global_size + _FUNCTION_BYTES * functions)
+            if needed > (available := free_bytes(comm)):
+                raise ProblemError(
+                    f"So many samples need more than the {available / 1e9:.3g} GB of memory that "
+                    f"are free, where about {count * int(available) // needed} fit. Draw them in "
+                    "batches, each with a seed of its own, and keep only what you need."
+                )
+            draws = self._covariance.draw(count, seed)
             return [self._functions(self._point.control + draw) for draw in draws]
 
     def eigenpairs(self, k: int) -> tuple[Array, list[Controls]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfin_sand import linalg
 from dolfin_sand.analysis.reduced_hessian import ReducedHessian
-from dolfin_sand.errors import ProblemError, warn
+from dolfin_sand.errors import ConvergenceError, ProblemError, warn
 from dolfin_sand.fem.assembly import DataWatch
 from dolfin_sand.fem.discretization import Discretization
 from dolfin_sand.kkt.constraints import Box
@@ -113,20 +113,27 @@ class ReducedProblem:
         Its type is ``bnls``, which is Newton's method within bounds.
         """
         tao, start = PETSc.TAO().create(self._comm), self.vector()
-        at = start.copy()
+        product, values = _Product(self, start.copy()), list[float]()
 
         def evaluate(_: PETSc.TAO, u: PETSc.Vec, gradient: PETSc.Vec) -> float:
-            value, found = self.objective_and_gradient(u)
+            try:
+                value, found = self.objective_and_gradient(u)
+            except (ConvergenceError, ProblemError):
+                if not values:
+                    raise
+                # A trial without a state must shorten the step. Infinity would end the search.
+                return values[0] + 2 * abs(values[0]) + 1.0
+            values[:] = values or [value]
             cast(PETSc.Vec, found).copy(gradient)
             return value
 
         size = start.getLocalSize()
-        hessian = linalg.shell(self._comm, (size, size), _Product(self, at))
+        hessian = linalg.shell(self._comm, (size, size), product)
         hessian.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         tao.setType("bnls")
         tao.setSolution(start)
         tao.setObjectiveGradient(evaluate, start.duplicate())
-        tao.setHessian(lambda _, u, *__: u.copy(at), hessian)
+        tao.setHessian(lambda _, u, *__: product.move_to(u), hessian)
         tao.setVariableBounds(self._vec(self._box.lower), self._vec(self._box.upper))
         return tao
 
@@ -172,10 +179,18 @@ class ReducedProblem:
 
 
 class _Product:
-    """Python context of the Hessian at the point that a vector holds."""
+    """Python context of the Hessian at a point, which TAO shifts where it is indefinite."""
 
     def __init__(self, reduced: ReducedProblem, at: PETSc.Vec) -> None:
-        self._reduced, self._at = reduced, at
+        self._reduced, self._at, self._shift = reduced, at, 0.0
+
+    def move_to(self, u: PETSc.Vec) -> None:
+        u.copy(self._at)
+        self._shift = 0.0
+
+    def shift(self, _: PETSc.Mat, amount: float) -> None:
+        self._shift += amount
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         cast(PETSc.Vec, self._reduced.hessian(self._at, x)).copy(y)
+        y.axpy(self._shift, x)

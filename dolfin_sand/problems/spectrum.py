@@ -14,6 +14,7 @@ from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError, warn
 from dolfin_sand.preconditioners.formulation import Formulation
 from dolfin_sand.problems.base import ProblemBase
+from dolfin_sand.runtime.files import replacing
 from dolfin_sand.runtime.parallel import Array, norm, random_vector, shared_failure, total
 
 if TYPE_CHECKING:
@@ -136,5 +137,7 @@ def _draw(values: Eigenvalues, title: str, target: Canvas) -> None:
         axes.set(xlabel="real part", ylabel="imaginary part")
     axes.legend()
     if to_file:
-        Path(target).parent.mkdir(parents=True, exist_ok=True)
-        axes.figure.savefig(target)
+        path = Path(target) if Path(target).suffix else Path(target).with_suffix(".png")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as file:
+            axes.figure.savefig(file, format=path.suffix[1:])

@@ -1,5 +1,6 @@
 """How much memory a problem may still take, on its nodes and within its job's limit."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -48,7 +49,17 @@ def free_bytes(comm: MPI.Comm) -> float:
     All ranks on a node have equal shares, whether they belong to ``comm`` or not.
     """
     free = min([_free_on_node(), *_free_in_cgroups()])
-    return comm.size * smallest(comm, free / _ranks_on_node(comm))
+    return comm.size * smallest(comm, min(free / _ranks_on_node(comm), _free_in_process()))
+
+
+def _free_in_process() -> float:
+    """What is left under ``ulimit -v``, by which some batch systems limit each rank."""
+    with suppress(OSError, IndexError, ValueError):
+        # Without a limit, the word is "unlimited".
+        limit = (_PROC / "self" / "limits").read_text().split("Max address space")[1].split()[0]
+        used = (_PROC / "self" / "status").read_text().split("VmSize:")[1].split()[0]
+        return max(float(limit) - 1024 * float(used), 0.0)
+    return math.inf
 
 
 def _free_on_node() -> float:

@@ -31,12 +31,16 @@ def norm(comm: MPI.Comm, values: Array) -> float:
 
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
-    """Maximum of all ranks' values; −∞ if there are none."""
-    return float(comm.allreduce(float(np.max(np.asarray(values, float), initial=-np.inf)), MPI.MAX))
+    """Maximum of all ranks' values; −∞ if there are none, and NaN if one is."""
+    own = np.max(np.asarray(values, float), initial=-np.inf)
+    # MPI's maximum, like Python's, keeps or drops a NaN by the order of the ranks.
+    pair = np.array([np.fmax(own, -np.inf), np.isnan(own)])
+    comm.Allreduce(MPI.IN_PLACE, pair, MPI.MAX)
+    return np.nan if pair[1] else float(pair[0])
 
 
 def smallest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
-    """Minimum of all ranks' values; ∞ if there are none."""
+    """Minimum of all ranks' values; ∞ if there are none, and NaN if one is."""
     return -largest(comm, np.negative(values))
 
 

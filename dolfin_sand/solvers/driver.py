@@ -232,7 +232,9 @@ class KKTSolver:
     def _breakdowns(self) -> Iterator[None]:
         """Raise ConvergenceError for a numerical failure inside PETSc or a preconditioner."""
         try:
-            yield
+            # A method that overflows is judged by its result, and another takes over.
+            with np.errstate(all="ignore"):
+                yield
         except np.linalg.LinAlgError as error:
             raise ConvergenceError(f"the preconditioner broke down ({error})") from error
         except PETSc.Error as error:

@@ -63,7 +63,7 @@ def relative_change(system: KKTSystem, new: KKTVector, old: KKTVector) -> float:
         new.control, old.control, system.held, system.control_scale, system.control
     )
     squares = system.comm.allreduce(np.array([state, *control]))
-    return max(math.sqrt(a / max(a, b)) if a else 0.0 for a, b in squares)
+    return float(np.max([math.sqrt(a / np.maximum(a, b)) if a else 0.0 for a, b in squares]))
 
 
 @dataclass

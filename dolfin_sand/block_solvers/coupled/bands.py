@@ -14,7 +14,7 @@ from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.evolution import Recurrence
 from dolfin_sand.kkt.time_block import TimeBlock
 from dolfin_sand.kkt.time_factors import Factor, Product, Row, Shift, composed
-from dolfin_sand.runtime.parallel import Array, Mask
+from dolfin_sand.runtime.parallel import largest, Array, Mask
 
 # A scheme's history has three values, so its recurrence spans at most four steps.
 _LONGEST = 4
@@ -269,8 +269,7 @@ def _normalised(comm: MPI.Comm, weights: Array | None, kept: Mask) -> tuple[floa
     if weights is None:
         return 1.0, None
     values = weights[kept]
-    ends = np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+    ends = largest(comm, values), largest(comm, -values)
     if not ends[0] > -ends[1]:
         return float(ends[0]) if np.isfinite(ends[0]) else 0.0, None
     size = float(ends[0] if ends[0] >= ends[1] else -ends[1])
