@@ -13,7 +13,7 @@ RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OMP_NUM_THREADS=1
 # Open MPI refuses root, which is who runs in most containers, unless told otherwise.
 MPIEXEC := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 mpiexec -n $(RANKS)
 
-.PHONY: demo test test-quick test-stacks lint docs bench check-install container
+.PHONY: demo test test-quick test-drawn test-stacks lint docs bench check-install container
 
 demo: .venv/installed-demos
 	$(RUN) $(MPIEXEC) python demos/poisson.py --size 1024 $(ARGS)
@@ -25,6 +25,10 @@ test: .venv/installed-test
 
 test-quick: .venv/installed-test
 	$(RUN) python -m pytest -n $(JOBS) --dist worksteal -m quick $(ARGS)
+
+# Random problems against dense algebra. ARGS="FIRST COUNT" chooses other seeds.
+test-drawn: .venv/installed-test
+	$(RUN) python tests/support/many_draws.py $(or $(ARGS),0 2000)
 
 # With -m, a tool is found even if it belongs to the environment under .venv.
 lint: .venv/installed-lint

@@ -12,6 +12,7 @@ from dolfin_sand.analysis.prior import Prior
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.runtime.memory import free_bytes
 from dolfin_sand.runtime.parallel import Array, dot, random_vector
+from dolfin_sand.solvers.stopping import EPSILON
 
 # As many as the symmetries of a cube make an eigenvalue repeat.
 _BAND = 6
@@ -20,12 +21,17 @@ _EXHAUSTED = 1e-10
 # An eigenvector is found when its residual is the first share of its eigenvalue. Eigenvalues below
 # the second share of the largest are lost in the errors of the solves.
 _RESIDUAL, _NOISE = 1e-6, 1e-10
+# Where errors drown the small eigenvalues, those above this share of the largest are set aside.
+_DOMINANT = 1e-3
 # The basis is copied when it grows, and when it is turned into eigenvectors.
 _SHARE_OF_FREE_MEMORY = 0.3
 
 
 class Lanczos:
     """A basis that is orthonormal in P, and grows on demand. Everything is collective.
+
+    The products err in proportion to the largest eigenvalue. If that hides the small ones, as
+    beside a precise sensor, the dominant pairs are locked, and the rest is sought anew beside them.
 
     Args:
         prior: P.
@@ -48,25 +54,24 @@ class Lanczos:
         self._store, self._count, self._draws = np.zeros((4 * _BAND, prior.size)), 0, 0
         for row in prior.solve(held) if prior.global_size else ():
             self._add(row)
-        self._first, self.held = self._count, self._basis.copy()
-        self._columns: list[Array] = []
-        self._tails: list[float] = []
-        for _ in range(_BAND):
-            self._add_random()
+        self.held, self._locked = self._basis.copy(), np.zeros(0)
+        self._begin()
 
     @property
     def dimension(self) -> int:
         """The number of all eigenpairs."""
-        return self._prior.global_size - self._first
+        return self._prior.global_size - len(self.held)
 
     def above(self, tolerance: float) -> tuple[Array, Array]:
         """The eigenvalues whose size exceeds a tolerance, from the largest, and their vectors."""
         goal = tolerance
         while True:
             while not self._is_complete and not (
-                len(self._tails) >= 2 * _BAND and max(self._tails[-2 * _BAND :]) <= goal
+                len(self._tails) >= 2 * _BAND and max(self._tails[-2 * _BAND :]) <= max(goal, self._error)
             ):
                 self._step()
+            if self._error > tolerance and self._lock():
+                continue
             values, vectors, _ = self._ritz()
             # Where the data nearly cancel the prior, the same error weighs more.
             earlier, goal = goal, tolerance * min(1.0, 1 + float(values.min(initial=0.0)))
@@ -78,10 +83,12 @@ class Lanczos:
         """That many of the largest eigenvalues, and their vectors."""
         while True:
             values, vectors, residuals = self._ritz()
-            floor = _NOISE * np.abs(values).max(initial=1.0)
+            floor = _NOISE * np.abs(values[len(self._locked) :]).max(initial=1.0)
             found = (residuals <= _RESIDUAL * np.abs(values) + floor)[:count]
             if self._is_complete or (len(values) >= count + _BAND and found.all()):
-                return values[:count], self._lifted(vectors[:, :count])
+                least = np.abs(values[:count]).min(initial=np.inf)
+                if not (self._error > _RESIDUAL * (1 + least) and self._lock()):
+                    return values[:count], self._lifted(vectors[:, :count])
             for _ in range(max(_BAND, len(values) // 10)):
                 if not self._is_complete:
                     self._step()
@@ -99,6 +106,27 @@ class Lanczos:
     def _is_complete(self) -> bool:
         return self._first + len(self._columns) == self._count
 
+    def _begin(self) -> None:
+        self._first, self._error = self._count, 0.0
+        self._columns: list[Array] = []
+        self._tails: list[float] = []
+        for _ in range(_BAND):
+            self._add_random()
+
+    def _lock(self) -> bool:
+        """Keep the dominant pairs and drop the rest of the basis, if there are such pairs."""
+        known = len(self._locked)
+        while not self._is_complete and self._ritz()[2][known] > self._error:
+            self._step()
+        values, vectors, residuals = self._ritz()
+        dominant = (values > max(_DOMINANT * values[known], self._error)) & (residuals <= self._error)
+        if (count := int(np.cumprod(dominant).sum())) <= known:
+            return False
+        self._locked, self._count = values[:count], len(self.held) + count
+        self._store[len(self.held) : self._count] = self._lifted(vectors[:, :count])
+        self._begin()
+        return True
+
     def _step(self) -> None:
         index = self._first + len(self._columns)
         image = self._data(self._store[index])
@@ -107,7 +135,12 @@ class Lanczos:
             column = np.append(column, remainder)
         else:
             self._add_random()
-        self._columns.append(column[self._first :])
+        # The projected matrix is symmetric but for the errors.
+        own, place = column[self._first :], len(self._columns)
+        mirrored = [earlier[place] if place < len(earlier) else 0.0 for earlier in self._columns]
+        errors = np.append(np.abs(own[:place] - mirrored), _BAND * EPSILON * np.abs(own))
+        self._error = self._comm.bcast(float(errors.max(initial=self._error)))
+        self._columns.append(own)
         self._tails.append(float(np.linalg.norm(column[index:])))
         self._report(len(self._tails), max(self._tails[-_BAND:]))
 
@@ -120,10 +153,13 @@ class Lanczos:
         # Later columns belong to the smaller eigenvalues, and have the smaller errors.
         values, vectors = np.linalg.eigh(matrix[:, :done], UPLO="L")
         values, vectors = self._comm.bcast((values[::-1], vectors[:, ::-1]))
-        return values, vectors, np.linalg.norm(vectors.T @ matrix[:, done:], axis=1)
+        residuals, known = np.linalg.norm(vectors.T @ matrix[:, done:], axis=1), len(self._locked)
+        whole = np.eye(known + done)
+        whole[known:, known:] = vectors
+        return np.append(self._locked, values), whole, np.pad(residuals, (known, 0))
 
     def _lifted(self, vectors: Array) -> Array:
-        return np.asarray(vectors.T @ self._store[self._first : self._first + len(vectors)])
+        return np.asarray(vectors.T @ self._store[len(self.held) :][: len(vectors)])
 
     def _add_random(self) -> None:
         self._draws += 1

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfin_sand.analysis.optimum import Optimum
-from dolfin_sand.errors import ProblemError
+from dolfin_sand.errors import ProblemError, warn
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers.model import (
     derivatives_at,
@@ -23,6 +23,7 @@ from dolfin_sand.optimizers.model import (
     with_state_force,
 )
 from dolfin_sand.runtime.parallel import Array, anywhere, dot, norm
+from dolfin_sand.solvers.stopping import ACCURACY, EPSILON, TARGET
 
 # The first step, relative to the number. Further ones are larger or smaller by the factor.
 _STEP, _STEP_FACTOR, _MOST_STEPS = 3e-4, 30.0, 8
@@ -31,6 +32,8 @@ _STEP, _STEP_FACTOR, _MOST_STEPS = 3e-4, 30.0, 8
 _GOOD, _WORST = 1e-6, 1e-4
 # A one-sided difference with this step has five digits, which is enough for a search.
 _ROUGH_STEP = 1e-5
+# The first polish takes the optimum to its last digits, and the others show what rounding leaves.
+_MOST_POLISHES = 3
 
 
 class Conditions(NamedTuple):
@@ -81,9 +84,10 @@ class Variation:
         self.face: KKTSystem = self.optimum.face()
         self._weights, self._value = self.optimum.bound_weights(), float(self.number)
         self.conditions, self._data = self._evaluate(self.optimum.x)
+        self._polish = self.optimum.x.zeros()
 
-    def derivative(self, *, rough: bool = False) -> Conditions:
-        """That of the conditions by the number.
+    def derivative(self, *, rough: bool = False, finest: bool = False) -> Conditions:
+        """That of the conditions by the number; if ``finest``, with all the digits to be had.
 
         Raises:
             ProblemError: There is none.
@@ -101,7 +105,8 @@ class Variation:
                 )
             for factor in (1 / _STEP_FACTOR, _STEP_FACTOR):
                 for power in range(1, _MOST_STEPS):
-                    if error <= _GOOD:
+                    modest = step * factor**power < size
+                    if error <= (EPSILON if finest and modest else _GOOD):
                         break
                     other = self._extrapolated(step * factor**power)
                     # While the error is of order one, it need not fall with each step.
@@ -127,13 +132,37 @@ class Variation:
         rhs = KKTVector(-state, -whole.control, -adjoint)
         return optimum.solve(face, rhs, -load.excess, forcing)
 
-    def response(self, load: Conditions) -> tuple[Array, Array]:
-        """The whole change of the state and the control, as the user sees them."""
+    def certified_response(self, load: Conditions) -> tuple[Array, Array]:
+        """The whole change of the state and the control for the `derivative`, as the user sees them.
+
+        A response that is small beside the optimum is what is left of large terms, and magnifies
+        their errors. It is then repeated at a polished optimum, until two agree.
+        """
+        face, found = self.face, self._response(load)
+        optimum = self.conditions.shown_control * face.free_control / (abs(self._value) or 1.0)
+        if not anywhere(face.comm, found[1]) or (
+            TARGET * norm(face.comm, optimum) <= ACCURACY * norm(face.comm, found[1])
+        ):
+            return found
+        for _ in range(_MOST_POLISHES):
+            self._polish = self._polish.plus(self.step(self.conditions, _GOOD))
+            self.conditions, self._data = self._evaluate(self.optimum.restart().plus(self._polish))
+            before, found = found, self._response(self.derivative(finest=True))
+            change, size = (norm(face.comm, v) for v in (found[1] - before[1], found[1]))
+            if change <= ACCURACY * size:
+                return found
+        warn(
+            f"Rounding limits the relative accuracy of the control's sensitivity to about "
+            f"{change / max(change, size):.0e}. The control hardly depends on this Constant."
+        )
+        return found
+
+    def _response(self, load: Conditions) -> tuple[Array, Array]:
         optimum, model, step = self.optimum, self.optimum.model, self.step(load)
         # The affine part is taken off again, so the step must not be lost beside it.
         lengths = (norm(model.comm, np.concatenate(v[:2])) for v in (optimum.x, step))
         factor = max((next(lengths) or 1.0) / (next(lengths) or 1.0), 1.0)
-        change = (self.shown(optimum.x.plus(step, factor)) - self.conditions.shown_state) / factor
+        change = (self.shown(optimum.x.plus(self._polish).plus(step, factor)) - self.conditions.shown_state) / factor
         return load.shown_state + change, load.shown_control + step.control
 
     def _extrapolated(self, step: float) -> tuple[float, Conditions | None]:
@@ -162,7 +191,7 @@ class Variation:
     def _quotient(self, step: float) -> Conditions:
         self.number[...] = value = self._value + step
         with np.errstate(all="ignore"):
-            conditions, data = self._evaluate(self.optimum.restart())
+            conditions, data = self._evaluate(self.optimum.restart().plus(self._polish))
         comm, factor = self.face.comm, 1 / (value - self._value)
         if anywhere(comm, self.number != value):
             raise _Overwritten(

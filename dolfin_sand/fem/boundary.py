@@ -102,6 +102,12 @@ class Boundary:
         """The current values of the plain conditions, and zero elsewhere."""
         return self._dirichlet.values()
 
+    def sizes(self, *, of_controls: bool = False) -> Array:
+        """For each entry with a plain condition, the largest value of that one's Function."""
+        data = self._of_controls if of_controls else self._dirichlet
+        assert data is not None
+        return data.sizes()
+
     def substitution(self) -> tuple[Array | float, Block | None]:
         """The current t and T of the controlled conditions; T is the same while it holds."""
         if self._substitution is None:

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ufl.algorithms import extract_coefficients
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError, warn
 from dolfin_sand.fem.assembly import Compiler, FormMatrix
-from dolfin_sand.fem.boundary import Boundary, Fixed
+from dolfin_sand.fem.boundary import Boundary
 from dolfin_sand.fem.layout import Layout, owned_size
 from dolfin_sand.forms.statement import Statement
 from dolfin_sand.kkt.block import Block
@@ -22,8 +23,10 @@ from dolfin_sand.runtime.parallel import Array, Indices, Mask, anywhere, largest
 
 type Reader = Callable[[], Array]
 
-# Dirichlet data may exceed a bound by this share of their size, as interpolation rounds them.
+# An interpolated value is off by this share of its Function's size, on a mesh at the origin.
 _ROUNDING = 1e-12
+# Far from the origin, it is off by what this error of a coordinate does to a few waves.
+_COORDINATE_ROUNDING = 64 * float(np.finfo(float).eps)
 
 
 class BoundArguments(NamedTuple):
@@ -65,16 +68,17 @@ class BoundsReader:
             side("parameter", limits.parameter_bounds, limits.parameter_sparsity, parameters),
         )
 
-    def control(self, fixed: Fixed | None) -> Box | None:
-        """The box of the controls and the parameters, which must hold their ``fixed`` values."""
+    def control(self, boundary: Boundary) -> Box | None:
+        """The box of the controls and the parameters, which must hold their Dirichlet values."""
         if not any(self._controls):
             return None
-        boxes, first = [], 0
+        boxes, first, fixed = [], 0, boundary.control_values()
         for side, size in zip(self._controls, self._sizes, strict=True):
             boxes.append(Box.boundless(size) if side is None else side.read())
             if side is not None and fixed is not None:
                 own = slice(first, first + size)
-                side.require_within(boxes[-1], fixed.where[own], fixed.values[own])
+                sizes = boundary.sizes(of_controls=True)[own]
+                boxes[-1] = side.holding(boxes[-1], fixed.where[own], fixed.values[own], sizes)
             first += size
         return Box.joined(boxes)
 
@@ -83,10 +87,10 @@ class BoundsReader:
         if (side := self._state) is None:
             return None
         box = side.read()
-        side.require_within(box, boundary.given & ~boundary.tied, values)
+        box = side.holding(box, boundary.given & ~boundary.tied, values, boundary.sizes())
         if (ties := side.layout.expansion) is not None:
             side.refuse(
-                boundary.tied & ~_follows(box, ties),
+                boundary.tied & ~_follows(box, ties, *side.roundings(box.lower, box.upper)),
                 "The state_bounds are tighter than those of the dofs that they are tied to",
                 "Give bounds that satisfy the MultiPointConstraint too, such as periodic ones.",
             )
@@ -130,11 +134,14 @@ class _Side:
                 vector[indices] = reader()
         name = f"The {self._role}_bounds"
         self.refuse(np.isnan(lower) | np.isnan(upper), f"{name} hold NaN", "Use ±inf for no bound.")
-        self.refuse(
-            (lower > upper) | (lower == np.inf) | (upper == -np.inf),
-            f"{name} are crossed: the lower bound exceeds the upper, or every finite value,",
-            "Give them as (lower, upper).",
-        )
+        if anywhere(self.layout.comm, lower >= upper):
+            slack = np.add(*self.roundings(lower, upper))
+            self.refuse(
+                (lower > upper + slack) | (lower == np.inf) | (upper == -np.inf),
+                f"{name} are crossed: the lower bound exceeds the upper, or every finite value,",
+                "Give them as (lower, upper).",
+            )
+            lower = np.minimum(lower, upper)
         self.refuse(
             ~(np.isfinite(sparsity) & (sparsity >= 0)),
             "The sparsity is negative, NaN or infinite",
@@ -144,14 +151,41 @@ class _Side:
             self._weights = self._volumes()
         return Box(lower, upper, sparsity * self._weights, self._weights)
 
-    def require_within(self, box: Box, given: Mask, values: Array) -> None:
-        """Raise an error if a value that is given lies outside the box."""
-        slack = _ROUNDING * self.layout.comm.allreduce(np.abs(values).max(initial=0.0), max)
+    def holding(self, box: Box, given: Mask, values: Array, sizes: Array) -> Box:
+        """The box, widened to the given values, which come from Functions of these sizes.
+
+        Raises:
+            ProblemError: One lies outside by more than rounding.
+        """
+        if not anywhere(self.layout.comm, excess := given * box.excess(values)):
+            return box
+        slack = np.where(excess < 0, *self.roundings(box.lower, box.upper))
         self.refuse(
-            given & (np.abs(box.excess(values)) > slack),
+            np.abs(excess) > slack + self._relative_rounding() * sizes,
             f"The {self._role}_bounds contradict the Dirichlet data",
             "Widen the bounds there, with a Function if need be.",
         )
+        lower, upper = np.where(excess < 0, values, box.lower), np.where(excess > 0, values, box.upper)
+        return replace(box, lower=lower, upper=upper)
+
+    def roundings(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """How far interpolation may have moved each entry of the two bounds."""
+        comm, space, share = self.layout.comm, self.layout.space, self._relative_rounding()
+
+        def rounding(bound: Array) -> Array:
+            # The loosest value may be a huge number that stands for no bound, and sets no scale.
+            sizes, finite = [], np.isfinite(bound)
+            for field in space.fields:
+                values = bound[field.indices][finite[field.indices]]
+                sizes.append(largest(comm, np.abs(values[values < largest(comm, values)])))
+            return share * np.maximum(space.spread(sizes), np.where(finite, np.abs(bound), 0.0))
+
+        return rounding(-lower), rounding(upper)
+
+    def _relative_rounding(self) -> float:
+        comm, x = self.layout.comm, self.layout.functions[0].function_space.mesh.geometry.x
+        extent = max(largest(comm, along) + largest(comm, -along) for along in x.T)
+        return max(_ROUNDING, _COORDINATE_ROUNDING * largest(comm, np.abs(x)) / (extent or np.inf))
 
     def refuse(self, flags: Mask, what: str, remedy: str) -> None:
         """Raise an error that says where, if any entry is flagged."""
@@ -201,16 +235,14 @@ class _Side:
                 )
 
 
-def _follows(box: Box, expansion: Block) -> Mask:
+def _follows(box: Box, expansion: Block, below: Array, above: Array) -> Mask:
     """Where every state within the box still lies in it after the expansion. Collective."""
     up, down = (
         Block(linalg.without_zeros(linalg.map_entries(expansion.stored, partial(side, 0.0))))
         for side in (np.maximum, np.minimum)
     )
     lower, upper = up @ box.lower + down @ box.upper, up @ box.upper + down @ box.lower
-    finite = np.abs(np.nan_to_num([box.lower, box.upper], posinf=0.0, neginf=0.0))
-    slack = _ROUNDING * largest(expansion.stored.comm.tompi4py(), np.append(finite, 0.0))
-    return np.asarray((lower >= box.lower - slack) & (upper <= box.upper + slack))
+    return np.asarray((lower >= box.lower - below) & (upper <= box.upper + above))
 
 
 def _is_value(given: Any) -> bool:

@@ -7,7 +7,7 @@ from dolfinx import fem, la
 
 from dolfin_sand.errors import ProblemError, warn
 from dolfin_sand.fem.layout import Layout, owned_size
-from dolfin_sand.runtime.parallel import Array, Mask, anywhere, everywhere
+from dolfin_sand.runtime.parallel import Array, Mask, anywhere, everywhere, largest
 
 
 def values_of(bc: fem.DirichletBC) -> Array:
@@ -74,6 +74,18 @@ class DirichletData:
                 )
         self._bcs = [[bc for bc in bcs if V.contains(bc.function_space)] for V in spaces]
         self.fixed = np.concatenate(list(map(_fixed_dofs, states.functions, self._bcs)))
+
+    def sizes(self) -> Array:
+        """For each fixed entry, the largest value of its condition's Function. Collective."""
+        parts = []
+        states = self._states
+        for state, size, conditions in zip(states.functions, states.sizes, self._bcs, strict=True):
+            local = np.zeros_like(state.x.array)
+            for bc in conditions:
+                values = np.abs(values_of(bc))
+                local[bc.dof_indices()[0]] = largest(states.comm, values[np.isfinite(values)])
+            parts.append(local[:size])
+        return np.concatenate(parts)
 
     def values(self) -> Array:
         """The current values on the fixed entries, and zero elsewhere. Collective."""

@@ -76,13 +76,18 @@ def compute_scaling(
         eliminated = np.divide(A @ x, a, out=np.zeros_like(a), where=a != 0)
         orientation = np.where(constrained, -x * (A @ eliminated), a)
     signs = [-1.0 if total(comm, orientation[f.part]) < 0 else 1.0 for f in space.fields]
-    units = [
-        np.exp(total(comm, np.log(state[f.part]) * free[f.part]) / count)
+    return Scaling(space.spread(signs), weight, state, adjoint, typical(comm, space, free, state), constraints)
+
+
+def typical(comm: MPI.Comm, space: Space, free: Mask, scale: Array) -> Array:
+    """The geometric mean of the free entries on each field; it may be read-only. Collective."""
+    means = [
+        np.exp(total(comm, np.log(scale[f.part]) * free[f.part]) / count)
         if (count := total(comm, free[f.part]))
         else 1.0
         for f in space.fields
     ]
-    return Scaling(space.spread(signs), weight, state, adjoint, space.spread(units), constraints)
+    return space.spread(means)
 
 
 def _constraints(comm: MPI.Comm, space: Space, A: Block, a: Array) -> tuple[bool, ...]:

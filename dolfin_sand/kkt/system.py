@@ -20,7 +20,7 @@ from dolfin_sand.kkt.elimination import lumped_inverse, polynomial_elimination
 from dolfin_sand.kkt.evolution import Evolution
 from dolfin_sand.kkt.low_rank import LowRank
 from dolfin_sand.kkt.nullspaces import common_kernel, pins
-from dolfin_sand.kkt.scaling import Scaling, compute_scaling
+from dolfin_sand.kkt.scaling import Scaling, compute_scaling, typical
 from dolfin_sand.kkt.space import Space
 from dolfin_sand.kkt.subdomain import Subdomain
 from dolfin_sand.kkt.time_block import TimeBlock
@@ -298,6 +298,11 @@ class KKTSystem:
         if anywhere(self.comm, unregularised):
             energy = energy + unregularised * (self.B.T.squared() @ self.scaling.adjoint**2)
         return inverse_root(energy)
+
+    @cached_property
+    def control_unit(self) -> Array:
+        """The control's counterpart of ``scaling.unit``."""
+        return typical(self.comm, self.control, self.free_control, self.control_scale)
 
     @cached_property
     def R_spectrum(self) -> tuple[float, float]:

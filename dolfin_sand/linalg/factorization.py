@@ -89,6 +89,13 @@ def lu_defaults(
     return {"pc_type": "asm", "pc_asm_overlap": 0, **prefixed("sub_", factors)}
 
 
+def block_defaults() -> Defaults:
+    """Options for the LU factors of a rank's many blocks, which must take no communicators."""
+    package = next(filter(has_package, _SEQUENTIAL), "petsc")
+    shift: Defaults = {} if pivots(package) else {"pc_factor_shift_type": "nonzero"}
+    return {"pc_type": "lu", PACKAGE: package, **shift}
+
+
 def definite_defaults(comm: MPI.Comm, rows: int, options: Options, prefix: str) -> Defaults:
     """As `lu_defaults`, for a solver of a symmetric positive definite matrix. Collective."""
     if comm.size == 1 and has_package("cholmod") and not options.given_under(prefix):

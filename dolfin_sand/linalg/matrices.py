@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfin_sand.linalg.indices import require_countable_entries
 from dolfin_sand.runtime.lifetime import tracked_context
 from dolfin_sand.runtime.parallel import Array, Indices
 
@@ -94,6 +95,7 @@ def from_csr(
     comm: MPI.Comm, num_columns: int, pointers: Indices, columns: Indices, values: Array
 ) -> PETSc.Mat:
     """An AIJ matrix from this rank's rows; ``num_columns`` is local, ``columns`` are global."""
+    require_countable_entries(comm, len(values))
     csr = (*(np.asarray(indices, PETSc.IntType) for indices in (pointers, columns)), values)
     size = ((len(pointers) - 1, PETSc.DECIDE), (num_columns, PETSc.DECIDE))
     matrix = PETSc.Mat().createAIJ(size, csr=csr, comm=comm)

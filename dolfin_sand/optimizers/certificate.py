@@ -49,9 +49,12 @@ def measure(
     whole = magnitude(system, x, derivatives)
     adjoint_residual, residual = system.without_kernels(by_state + from_state, residual)
 
-    def relative(scale: Array, left: Array, *terms: Array) -> float:
-        size = sum(norm(comm, scale * term) for term in terms) + _SHARE_FOR_STATE * whole
-        return _ratio(norm(comm, scale * left), size)
+    def relative(scale: Array, left: Array, term: Array, entries: Array) -> float:
+        # A heavy entry excuses the residual of its own row, and of no other.
+        size = norm(comm, scale * term) + _SHARE_FOR_STATE * (whole + np.abs(entries))
+        return float(np.minimum(norm(comm, scale * left / np.where(size, size, 1.0)), 1.0))
+
+    entries = x.state / scales.state
 
     def dual(gradient: Array) -> float:
         return dual_norm(system, options, gradient * system.free_control)
@@ -61,8 +64,8 @@ def measure(
     size = dual(by_control) + dual(from_control) + _SHARE_FOR_CONTROL * whole
     size += own * (_SHARE_OF_VARYING_R if model.nonlinear else 1.0)
     return Optimality(
-        state_equation=relative(scales.adjoint, residual, system.B @ x.control),
-        adjoint_equation=relative(scales.state, adjoint_residual, from_state),
+        state_equation=relative(scales.adjoint, residual, system.B @ x.control, entries),
+        adjoint_equation=relative(scales.state, adjoint_residual, from_state, entries),
         gradient=_ratio(dual(inside), size),
         sign_conditions=_ratio(dual(outward), size),
         state_bounds=0.0
@@ -86,9 +89,14 @@ def shortfall(optimality: Optimality, tolerance: float = TOLERANCE) -> str | Non
 
 
 def magnitude(system: KKTSystem, x: KKTVector, derivatives: KKTVector) -> float:
-    """The scaled norm of an iterate together with the objective's gradient. Collective."""
+    """The scaled norm of an iterate together with the objective's gradient. Collective.
+
+    No entry of the state or the control weighs more than a typical one. A precise sensor would
+    otherwise make every residual look small.
+    """
     scales = system.scaling.state, system.control_scale, system.scaling.adjoint
-    parts = [part / scale for part, scale in zip(x, scales, strict=True)]
+    capped = *map(np.maximum, scales, (system.scaling.unit, system.control_unit)), scales[2]
+    parts = [part / scale for part, scale in zip(x, capped, strict=True)]
     parts += [part * scale for part, scale in zip(derivatives[:2], scales, strict=False)]
     return float(total(system.comm, [part @ part for part in parts]) ** 0.5)
 
@@ -116,7 +124,7 @@ def _bounds_error(
     if force is not None:
         touched = np.select([force > 0, force < 0], [box.upper, box.lower], values)
         work = total(comm, np.abs(force * (values - touched)))
-        error = max(error, _ratio(work, total(comm, np.abs(force) * sizes)))
+        error = float(np.maximum(error, _ratio(work, total(comm, np.abs(force) * sizes))))
     return error
 
 

@@ -12,11 +12,12 @@ from dolfin_sand import linalg
 from dolfin_sand.errors import ConvergenceError, ProblemError
 from dolfin_sand.kkt.block import Block, inverse_root
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.linalg.indices import require_countable
 from dolfin_sand.linalg.inner_solver import InnerSolver
 from dolfin_sand.options.database import Options
 from dolfin_sand.preconditioners.parts.mass import scaled_matrix
 from dolfin_sand.preconditioners.parts.scaled_operator import ScaledOperator
-from dolfin_sand.runtime.parallel import Array, Mask, anywhere
+from dolfin_sand.runtime.parallel import Array, Mask, anywhere, total
 
 # The error of the solve with R passes into the control unchecked, so it goes down to rounding.
 # The true residual ends a little above the one that CG reports.
@@ -41,6 +42,7 @@ class Formulation(ABC):
         scales: Sequence[Array],
         free: Sequence[Mask],
     ) -> None:
+        require_countable(int(total(system.comm, [len(scale) for scale in scales])))
         self.system = system
         self.scale = np.concatenate(scales) * np.concatenate(free)
         self._sizes = [len(scale) for scale in scales]

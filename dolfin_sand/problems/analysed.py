@@ -61,7 +61,8 @@ class AnalysedProblem(ProblemBase):
     def sensitivity(self, constant: fem.Constant) -> Sensitivity:
         """The derivative of the last solve's optimum by a Constant. Nothing is changed.
 
-        What is active stays so. It costs one KKT solve and a few assemblies.
+        What is active stays so. It costs one KKT solve and a few assemblies. If the control hardly
+        depends on the Constant, up to six more solves confirm the digits.
 
         Args:
             constant: A scalar one: in a form, a boundary condition, a bound or a constraint's
@@ -76,7 +77,7 @@ class AnalysedProblem(ProblemBase):
             variation = self._variation(model, constant)
             derivative = variation.derivative()
             self._require_effect(variation, constant)
-            fields = self._changes(*variation.response(derivative))
+            fields = self._changes(*variation.certified_response(derivative))
         return Sensitivity(objective=float(derivative.lagrangian[0]), **fields)
 
     def reduced(self) -> ReducedProblem:

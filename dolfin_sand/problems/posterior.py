@@ -22,7 +22,7 @@ from dolfin_sand.runtime.parallel import Array, anywhere, norm, total
 # A variance that is negative by this share of its terms is the rounding of a zero.
 _ROUNDING = 1e-9
 # While samples are drawn, each is held so many times. A Function takes so much besides its values.
-_COPIES, _FUNCTION_BYTES = 6, 2000
+_COPIES, _FUNCTION_BYTES = 5, 2000
 
 
 class Posterior:

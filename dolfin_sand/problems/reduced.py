@@ -113,17 +113,18 @@ class ReducedProblem:
         Its type is ``bnls``, which is Newton's method within bounds.
         """
         tao, start = PETSc.TAO().create(self._comm), self.vector()
-        product, values = _Product(self, start.copy()), list[float]()
+        product, highest = _Product(self, start.copy()), list[float]()
 
         def evaluate(_: PETSc.TAO, u: PETSc.Vec, gradient: PETSc.Vec) -> float:
             try:
                 value, found = self.objective_and_gradient(u)
             except (ConvergenceError, ProblemError):
-                if not values:
+                if not highest:
                     raise
                 # A trial without a state must shorten the step. Infinity would end the search.
-                return values[0] + 2 * abs(values[0]) + 1.0
-            values[:] = values or [value]
+                gradient.zeroEntries()
+                return highest[0] + abs(highest[0]) + 1.0
+            highest[:] = [max([value, *highest])]
             cast(PETSc.Vec, found).copy(gradient)
             return value
 

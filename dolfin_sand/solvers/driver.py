@@ -26,7 +26,9 @@ from dolfin_sand.solvers.automatic import Stalled
 from dolfin_sand.solvers.bordering import Bordering
 from dolfin_sand.solvers.proximal import is_flat, solve_flat
 from dolfin_sand.solvers.refinement import Progress, Refinement
+from dolfin_sand.solvers.rounding import rounding_error
 from dolfin_sand.solvers.selection import candidates
+from dolfin_sand.solvers.stopping import ACCURACY
 
 # Stands in the KSP while the user has set no tolerance, so that setting one shows.
 _UNSET_RTOL = 1.1e-16
@@ -34,6 +36,9 @@ _UNSET_RTOL = 1.1e-16
 _LAST_PATIENCE = 1000
 # A probe has to tell a singular matrix from an ill-conditioned one, so it solves to rounding.
 _PROBE_REDUCTION = 1e-13
+# An error from rounding up to the first is worth a warning, and beyond it a failure. The solves that
+# estimate it need one digit.
+_MOST_ROUNDING, _ROUGH = 1e-4, 0.1
 
 
 @dataclass
@@ -115,10 +120,44 @@ class KKTSolver:
             ProblemError: The system has no solution, the options do not suit it, or memory is
                 too short for its factors.
         """
+        progress = self._solve(
+            system, rhs, guess, objective, forcing=forcing, reduction=reduction, persistent=persistent
+        )
+        if progress.failure is None and reduction is None and not self.has_user_tolerance:
+            self._account_for_rounding(system, progress, forcing, persistent)
+        return progress
+
+    def _account_for_rounding(self, system: KKTSystem, progress: Progress, forcing: float, persistent: bool) -> None:
+        def respond(load: KKTVector) -> KKTVector | None:
+            found = self._solve(system, load, load.zeros(), forcing=_ROUGH, persistent=persistent)
+            return found.x if found.failure is None else None
+
+        counted, error = self.iterations, rounding_error(system, progress.x, respond)
+        self.iterations = counted
+        if not error <= max(_MOST_ROUNDING, forcing):
+            progress.failure = "interrupted" if interrupts.requested(system.comm) else (
+                f"rounding alone may change the control by {error:.0e} of its size, as some terms of "
+                "the objective drown the others. Lower the largest weights, raise the "
+                "regularisation, or state what must hold exactly as a Constraint"
+            )
+        elif error > ACCURACY:
+            progress.noise = max(progress.noise, error)
+
+    def _solve(
+        self,
+        system: KKTSystem,
+        rhs: KKTVector,
+        guess: KKTVector,
+        objective: Callable[[KKTVector], float] | None = None,
+        *,
+        forcing: float = 0.0,
+        reduction: float | None = None,
+        persistent: bool = True,
+    ) -> Progress:
         if system.low_rank is not None:
             if is_flat(system):
-                return solve_flat(self.solve, system, rhs, guess)
-            sparse = partial(self.solve, system.sparse, persistent=persistent)
+                return solve_flat(self._solve, system, rhs, guess)
+            sparse = partial(self._solve, system.sparse, persistent=persistent)
             return Bordering(system, sparse).solve(rhs, guess, objective, forcing, reduction)
         progress = Progress(guess)
         if interrupts.requested(system.comm):

@@ -256,7 +256,7 @@ class Horizon:
             offset, T = boundary.substitution()
             maps.append(T)
             conditions.append(boundary.control_values())
-            control_boxes.append(dynamics.bounds.control(conditions[-1]))
+            control_boxes.append(dynamics.bounds.control(boundary))
             clock.set_time(end)
             following = boundary.values()
             state_boxes.append(dynamics.bounds.state(following, boundary))

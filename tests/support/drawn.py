@@ -1,12 +1,9 @@
 """Control problems drawn at random, and a dense check of their optima.
 
-    python tests/support/drawn.py FIRST COUNT
-
-tries that many seeds, also under mpiexec, and prints those that fail. All numbers are Constants or
+All numbers are Constants or
 Functions, so that few forms need to be compiled.
 """
 
-import sys
 import warnings
 from dataclasses import dataclass
 
@@ -240,27 +237,3 @@ def check(drawn):
     expected = dense.objective(control + step, **limits) + units["constant"]
     assert abs(result.objective / units["J"] - expected) <= 1e-6 * expected, "the objective is off"
     return result
-
-
-def main(first, count):
-    warnings.simplefilter("error", sand.SandWarning)
-    failed = 0
-    for seed in range(first, first + count):
-        drawn = draw(seed)
-        try:
-            check(drawn)
-        except (
-            AssertionError,
-            sand.ConvergenceError,
-            sand.ProblemError,
-            sand.SandWarning,
-        ) as error:
-            failed += 1
-            if WORLD.rank == 0:
-                print(seed, drawn.description, type(error).__name__, error, flush=True)
-    if WORLD.rank == 0:
-        print(f"{count - failed} of {count} passed")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:3]))

@@ -14,14 +14,14 @@ from dolfin_sand.block_solvers.coupled.levels import Levels
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.system import KKTSystem
-from dolfin_sand.linalg.factorization import Defaults
+from dolfin_sand.linalg.factorization import Defaults, block_defaults, prefixed
 from dolfin_sand.linalg.inner_solver import InnerSolver
 from dolfin_sand.multigrid.algebraic import ONE_ILU_SWEEP, ONE_SWEEP, TINY_SHIFT
 from dolfin_sand.multigrid.cycles import Hierarchy, galerkin_multigrid
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.lifetime import collect
 from dolfin_sand.runtime.memory import free_bytes
-from dolfin_sand.runtime.parallel import Array, Mask, everywhere, smallest, total
+from dolfin_sand.runtime.parallel import Array, Mask, everywhere, total
 
 PREFIX = "coupled_"
 # Coarse functions that the boundary cuts off have tiny rows, whose pivots are no less valid.
@@ -206,10 +206,10 @@ class CoupledCycle:
         if strength == Strength.SCHWARZ:
             # Beside an active set and for a tiny regularisation, what ILU drops outweighs A.
             defaults = {**_MINIMAL_RESIDUAL, **_OVERLAPPING, "mg_levels_pc_asm_overlap": 2}
-            defaults |= {"mg_levels_sub_pc_type": "lu", "pc_mg_cycle_type": "v"}
+            defaults |= {**prefixed("mg_levels_sub_", block_defaults()), "pc_mg_cycle_type": "v"}
             for level, matrix in zip(range(levels, 0, -1), self._matrices, strict=False):
-                rows = int(smallest(system.comm, matrix.getLocalSize()[0]))
-                blocks = 1 + rows // self._factorised_rows()
+                # Each rank has its own options, and so a number that suits its rows.
+                blocks = 1 + matrix.getLocalSize()[0] // self._factorised_rows()
                 defaults[f"mg_levels_{level}_pc_asm_local_blocks"] = blocks
         return defaults
 

@@ -6,6 +6,7 @@ That keeps it stable where the equations are coupled far more strongly than the 
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -21,6 +22,7 @@ from dolfin_sand.block_solvers.coupled.unknowns import (
     slots_of,
 )
 from dolfin_sand.kkt.block import Block
+from dolfin_sand.linalg.indices import require_countable_entries
 from dolfin_sand.runtime.parallel import Array, Indices
 
 _INDEX = PETSc.IntType
@@ -54,9 +56,9 @@ class PointBlocks:
         own = neighbours < count
         firsts, lengths = table[neighbours, 0], table[neighbours, 1]
         self._own, offsets, strides = _expanded(
-            edge_pointers, sizes, firsts - unknowns.first, lengths * own
+            comm, edge_pointers, sizes, firsts - unknowns.first, lengths * own
         )
-        self._remote, *remote = _expanded(edge_pointers, sizes, firsts, lengths * ~own)
+        self._remote, *remote = _expanded(comm, edge_pointers, sizes, firsts, lengths * ~own)
         offsets = np.where(own, offsets, remote[0] + len(self._own[1]))
         strides = np.where(own, strides, remote[1])
         self._size = len(self._own[1]) + len(self._remote[1])
@@ -137,9 +139,9 @@ def _sorted_distinct(keys: Indices) -> Indices:
 
 
 def _expanded(
-    edge_pointers: Indices, sizes: Indices, firsts: Indices, lengths: Indices
+    comm: MPI.Comm, edge_pointers: Indices, sizes: Indices, firsts: Indices, lengths: Indices
 ) -> tuple[tuple[Indices, Indices], Indices, Indices]:
-    """Rows in which each edge is a block of ``lengths`` columns from ``firsts`` on.
+    """Rows in which each edge is a block of ``lengths`` columns from ``firsts`` on. Collective.
 
     Returns:
         Their pointers and columns; and for each edge, the position of its block and the distance
@@ -152,8 +154,7 @@ def _expanded(
     of_nodes += np.arange(ends[-1], dtype=_INDEX)
     each = np.repeat(row_lengths, sizes)
     pointers = np.concatenate([[0], np.cumsum(each)])
-    if pointers[-1] > np.iinfo(_INDEX).max:
-        raise MemoryError("a rank holds more entries than PETSc's integers can count")
+    require_countable_entries(comm, int(pointers[-1]))
     pointers = pointers.astype(_INDEX)
     source = np.repeat(np.repeat(begins, sizes) - pointers[:-1], each)
     source += np.arange(pointers[-1], dtype=_INDEX)

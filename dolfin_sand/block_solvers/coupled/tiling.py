@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -11,6 +12,7 @@ from dolfin_sand import linalg
 from dolfin_sand.block_solvers.coupled.bands import Band
 from dolfin_sand.block_solvers.coupled.unknowns import Reader, Slot, Unknowns, rows_of_table
 from dolfin_sand.kkt.block import Block
+from dolfin_sand.linalg.indices import require_countable_entries
 from dolfin_sand.runtime.parallel import Array, Indices, Mask
 
 _INDEX = PETSc.IntType
@@ -133,6 +135,11 @@ class Tiling:
         return self.matrix(*filled(slabs, self.runs(bands, reader, boost)))
 
     @property
+    def comm(self) -> MPI.Comm:
+        """That of the rows."""
+        return self._rows.comm
+
+    @property
     def steps(self) -> int:
         """The number of copies."""
         return self._rows.steps
@@ -173,6 +180,7 @@ class Slab:
         self._kind = np.repeat(np.arange(len(kept)), np.diff(cuts))
         lengths = np.array([np.bincount(row[part], minlength=len(places)) for part in kept], _INDEX)
         self._starts = np.concatenate([[0], np.cumsum(lengths.sum(axis=1)[self._kind])])
+        require_countable_entries(tiling.comm, int(self._starts[-1]))
         self.pointers = np.zeros(len(places) * steps + 1, _INDEX)
         np.cumsum(lengths[self._kind], out=self.pointers[1:])
         self.columns = np.empty(self._starts[-1], _INDEX)

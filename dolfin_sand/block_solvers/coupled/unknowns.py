@@ -11,6 +11,7 @@ import numpy as np
 from dolfin_sand import linalg
 from dolfin_sand.block_solvers.coupled.bands import Band
 from dolfin_sand.kkt.block import Block
+from dolfin_sand.linalg.indices import require_countable
 from dolfin_sand.multigrid.numbering import fetch
 from dolfin_sand.runtime.parallel import Array, Indices, Mask, everywhere, largest
 
@@ -53,6 +54,7 @@ class Unknowns:
         self.bounds = np.searchsorted(colours[self.node_of], np.arange(count + 1))
         self.size = len(self.node_of)
         self.first, self.global_size = linalg.offset(comm, self.size), comm.allreduce(self.size)
+        require_countable(steps * self.global_size)
 
 
 def rows_of_table(comm: MPI.Comm, table: Indices, wanted: Indices) -> tuple[Indices, Indices]:

@@ -68,12 +68,7 @@ class RegularizationSolver:
             self._solver = InnerSolver(matrix, options, prefix, defaults)
             return
         space = system.control
-        units = [
-            system.comm.allreduce(np.log(system.control_scale[f.indices])[free[f.indices]].sum())
-            / max(system.comm.allreduce(free[f.indices].sum()), 1)
-            for f in space.fields
-        ]
-        self._scale = np.exp(space.spread(units)) * free
+        self._scale = system.control_unit * free
         matrix = scaled_matrix(system.R, self._scale, options, prefix, explicit=True)
         kernel = common_kernel(system.comm, [system.R], space, free)
         linalg.add_diagonal(matrix, _PIN * pins(system.comm, kernel) * linalg.diagonal_of(matrix))
