@@ -6,7 +6,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from dolfin_sand.errors import ConvergenceError, ProblemError
+from dolfin_sand.errors import ConvergenceError, ProblemError, warn
 from dolfin_sand.kkt.curvature import Curvature
 from dolfin_sand.kkt.quantities import Penalty
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
@@ -174,6 +174,8 @@ class Optimum:
                 f"A solve with the KKT matrix of the optimum failed: {progress.failure}. Its "
                 f"Hessian may not be positive definite. {linear_advice(self.options)}."
             )
+        if progress.noise and not forcing:
+            warn(f"Rounding limits the relative accuracy here to about {progress.noise:.0e}.")
         return progress.x
 
     @cached_property
