@@ -19,6 +19,7 @@ from dolfin_sand.forms.reading import read_equations, require_objective, with_go
 from dolfin_sand.forms.statement import Functions, Residual, refuse_totals
 from dolfin_sand.kkt.evolution import END
 from dolfin_sand.kkt.system import KKTVector
+from dolfin_sand.linalg.indices import require_countable
 from dolfin_sand.optimizers.model import Outcome
 from dolfin_sand.problems.analysed import AnalysedProblem
 from dolfin_sand.problems.arguments import (
@@ -135,6 +136,7 @@ class TransientControlProblem(AnalysedProblem):
             raise ProblemError("num_steps differs between the ranks. Give all the same.")
         maps = (y.function_space.dofmap for y in statement.states)
         size = sum(dofmap.index_map.size_global * dofmap.index_map_bs for dofmap in maps)
+        require_countable(2 * int(num_steps) * size)
         # Each step also has a few Python objects, and its Functions in the result.
         needed = float(num_steps) * (8 * _LEAST_VECTORS * size + 10_000 * comm.size)
         if needed > (available := free_bytes(comm)):
