@@ -18,6 +18,8 @@ from dolfin_sand.solvers.stopping import EPSILON
 _BAND = 6
 # A vector that loses all but this share of its length to the basis is rounding.
 _EXHAUSTED = 1e-10
+# A vector is orthogonal to the basis once it keeps this share of its square in a projection.
+_KEPT = 0.99
 # An eigenvector is found when its residual is the first share of its eigenvalue. Eigenvalues below
 # the second share of the largest are lost in the errors of the solves.
 _RESIDUAL, _NOISE = 1e-6, 1e-10
@@ -54,7 +56,8 @@ class Lanczos:
         self._store, self._count, self._draws = np.zeros((4 * _BAND, prior.size)), 0, 0
         for row in prior.solve(held) if prior.global_size else ():
             self._add(row)
-        self.held, self._locked = self._basis.copy(), np.zeros(0)
+        self.held = self._basis.copy()
+        self._locked: Array = np.zeros(0)
         self._begin()
 
     @property
@@ -67,7 +70,8 @@ class Lanczos:
         goal = tolerance
         while True:
             while not self._is_complete and not (
-                len(self._tails) >= 2 * _BAND and max(self._tails[-2 * _BAND :]) <= max(goal, self._error)
+                len(self._tails) >= 2 * _BAND
+                and max(self._tails[-2 * _BAND :]) <= max(goal, self._error)
             ):
                 self._step()
             if self._error > tolerance and self._lock():
@@ -119,7 +123,9 @@ class Lanczos:
         while not self._is_complete and self._ritz()[2][known] > self._error:
             self._step()
         values, vectors, residuals = self._ritz()
-        dominant = (values > max(_DOMINANT * values[known], self._error)) & (residuals <= self._error)
+        dominant = (values > max(_DOMINANT * values[known], self._error)) & (
+            residuals <= self._error
+        )
         if (count := int(np.cumprod(dominant).sum())) <= known:
             return False
         self._locked, self._count = values[:count], len(self.held) + count
@@ -170,12 +176,15 @@ class Lanczos:
         prior, comm = self._prior, self._comm
         if self._count == prior.global_size:
             return 0.0
-        whole = dot(comm, x, image := prior.times(x))
-        for _ in range(2):
+        whole = square = dot(comm, x, image := prior.times(x))
+        # Two passes are not enough where P is ill-conditioned. Stop at one that removes little.
+        while True:
             x = x - comm.allreduce(self._basis @ image) @ self._basis
-            image = prior.times(x)
-        if not (square := dot(comm, x, image)) > _EXHAUSTED**2 * whole:
-            return 0.0
+            before, square = square, dot(comm, x, image := prior.times(x))
+            if not square > _EXHAUSTED**2 * whole:
+                return 0.0
+            if square > _KEPT * before:
+                break
         if self._count == len(self._store):
             if 16 * self._count * prior.global_size > _SHARE_OF_FREE_MEMORY * free_bytes(comm):
                 raise ProblemError(

@@ -6,7 +6,8 @@ which takes assemblies only. One KKT solve then gives the optimum's change.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from dolfin_sand.optimizers.model import (
     with_state_force,
 )
 from dolfin_sand.runtime.parallel import Array, anywhere, dot, norm
-from dolfin_sand.solvers.stopping import ACCURACY, EPSILON, TARGET
+from dolfin_sand.solvers.stopping import ACCURACY, TARGET
 
 # The first step, relative to the number. Further ones are larger or smaller by the factor.
 _STEP, _STEP_FACTOR, _MOST_STEPS = 3e-4, 30.0, 8
@@ -34,6 +35,8 @@ _GOOD, _WORST = 1e-6, 1e-4
 _ROUGH_STEP = 1e-5
 # The first polish takes the optimum to its last digits, and the others show what rounding leaves.
 _MOST_POLISHES = 3
+# A step times this has other rounding errors.
+_OTHER = 0.7
 
 
 class Conditions(NamedTuple):
@@ -86,14 +89,14 @@ class Variation:
         self.conditions, self._data = self._evaluate(self.optimum.x)
         self._polish = self.optimum.x.zeros()
 
-    def derivative(self, *, rough: bool = False, finest: bool = False) -> Conditions:
-        """That of the conditions by the number; if ``finest``, with all the digits to be had.
+    def derivative(self, *, rough: bool = False) -> Conditions:
+        """That of the conditions by the number.
 
         Raises:
             ProblemError: There is none.
         """
         size = abs(self._value) or 1.0
-        try:
+        with self._varying():
             if rough:
                 return self._quotient(_ROUGH_STEP * size)
             step = _STEP * size
@@ -105,17 +108,13 @@ class Variation:
                 )
             for factor in (1 / _STEP_FACTOR, _STEP_FACTOR):
                 for power in range(1, _MOST_STEPS):
-                    modest = step * factor**power < size
-                    if error <= (EPSILON if finest and modest else _GOOD):
+                    if error <= _GOOD:
                         break
                     other = self._extrapolated(step * factor**power)
                     # While the error is of order one, it need not fall with each step.
                     if not other[0] < error and error < _WORST**0.5:
                         break
                     error, best = min((error, best), other, key=lambda pair: pair[0])
-        finally:
-            self.number[...] = self._value
-            self.optimum.restart()
         if best is None or not error <= _WORST:
             raise ProblemError(
                 f"The problem has no derivative by this Constant at {self._value:g}: its "
@@ -133,39 +132,64 @@ class Variation:
         return optimum.solve(face, rhs, -load.excess, forcing)
 
     def certified_response(self, load: Conditions) -> tuple[Array, Array]:
-        """The whole change of the state and the control for the `derivative`, as the user sees them.
+        """The whole change of the state and the control for a `derivative`, as users see them.
 
         A response that is small beside the optimum is what is left of large terms, and magnifies
-        their errors. It is then repeated at a polished optimum, until two agree.
+        their errors. Heavy terms leave errors in the differences. In both cases the response is
+        repeated at a polished optimum, with other steps, until two agree.
         """
-        face, found = self.face, self._response(load)
-        optimum = self.conditions.shown_control * face.free_control / (abs(self._value) or 1.0)
-        if not anywhere(face.comm, found[1]) or (
-            TARGET * norm(face.comm, optimum) <= ACCURACY * norm(face.comm, found[1])
-        ):
+        face, comm, found = self.face, self.face.comm, self._response(load)
+        size = abs(self._value) or 1.0
+        optimum = self.conditions.shown_control * face.free_control / size
+        if not anywhere(comm, found[1]):
             return found
-        for _ in range(_MOST_POLISHES):
+        if TARGET * norm(comm, optimum) <= ACCURACY * norm(comm, found[1]):
+            with self._varying():
+                other = self._extrapolated(_OTHER * _STEP * size)[1]
+            if other is None or self._distance(other, load, evenly=True) <= TARGET:
+                return found
+        for attempt in range(_MOST_POLISHES):
             self._polish = self._polish.plus(self.step(self.conditions, _GOOD))
             self.conditions, self._data = self._evaluate(self.optimum.restart().plus(self._polish))
-            before, found = found, self._response(self.derivative(finest=True))
-            change, size = (norm(face.comm, v) for v in (found[1] - before[1], found[1]))
-            if change <= ACCURACY * size:
+            before, found = found, self._response(self._finest(_OTHER**attempt * _STEP * size))
+            change, length = (norm(comm, v) for v in (found[1] - before[1], found[1]))
+            if change <= ACCURACY * length:
                 return found
         warn(
             f"Rounding limits the relative accuracy of the control's sensitivity to about "
-            f"{change / max(change, size):.0e}. The control hardly depends on this Constant."
+            f"{change / max(change, length):.0e}. The control hardly depends on this Constant, or "
+            "far heavier terms drown the one that holds it."
         )
         return found
+
+    def _finest(self, step: float) -> Conditions:
+        """The derivative with the most digits. A long step has the least rounding."""
+        with self._varying():
+            steps = step * _STEP_FACTOR ** np.arange(3)
+            estimates = [self._extrapolated(h, evenly=True) for h in steps]
+        error, best = min(estimates, key=lambda pair: pair[0])
+        return best if best is not None and error <= _WORST else self.derivative()
+
+    @contextmanager
+    def _varying(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            self.number[...] = self._value
+            self.optimum.restart()
 
     def _response(self, load: Conditions) -> tuple[Array, Array]:
         optimum, model, step = self.optimum, self.optimum.model, self.step(load)
         # The affine part is taken off again, so the step must not be lost beside it.
         lengths = (norm(model.comm, np.concatenate(v[:2])) for v in (optimum.x, step))
         factor = max((next(lengths) or 1.0) / (next(lengths) or 1.0), 1.0)
-        change = (self.shown(optimum.x.plus(self._polish).plus(step, factor)) - self.conditions.shown_state) / factor
+        change = (
+            self.shown(optimum.x.plus(self._polish).plus(step, factor))
+            - self.conditions.shown_state
+        ) / factor
         return load.shown_state + change, load.shown_control + step.control
 
-    def _extrapolated(self, step: float) -> tuple[float, Conditions | None]:
+    def _extrapolated(self, step: float, evenly: bool = False) -> tuple[float, Conditions | None]:
         """An estimate of the error, and Richardson's extrapolation from the sides that exist."""
         quotient = cache(self._quotient)
 
@@ -181,12 +205,12 @@ class Variation:
         if right is not None and left is not None:
             halves, wholes = ([quotient(h), quotient(-h)] for h in (step / 2, step))
             best = combined(*((2 / 3, q) for q in halves), *((-1 / 6, q) for q in wholes))
-            return max(self._distance(side, best) for side in (left, right)), best
+            return max(self._distance(side, best, evenly) for side in (left, right)), best
         coarse = right or left
         fine = coarse and one_sided(step / 2 if right else -step / 2)
         if coarse is None or fine is None:
             return math.inf, None
-        return self._distance(coarse, fine), combined((4 / 3, fine), (-1 / 3, coarse))
+        return self._distance(coarse, fine, evenly), combined((4 / 3, fine), (-1 / 3, coarse))
 
     def _quotient(self, step: float) -> Conditions:
         self.number[...] = value = self._value + step
@@ -203,10 +227,12 @@ class Variation:
         differences = (factor * (a - b) for a, b in zip(conditions, self.conditions, strict=True))
         return Conditions(*differences)
 
-    def _distance(self, first: Conditions, second: Conditions) -> float:
-        """Relative, in the scales of the KKT system."""
+    def _distance(self, first: Conditions, second: Conditions, evenly: bool) -> float:
+        """Relative, in the scales of the KKT system; if ``evenly``, heavy rows count as others."""
         face, scales = self.face, self.face.scaling
         weights = [scales.state, face.control_scale * face.free_control, scales.adjoint]
+        if evenly:
+            weights[:2] = scales.unit, face.control_unit * face.free_control
 
         def size(c: Conditions) -> float:
             parts = [weight * part for weight, part in zip(weights, c, strict=False)]

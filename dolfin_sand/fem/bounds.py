@@ -165,7 +165,10 @@ class _Side:
             f"The {self._role}_bounds contradict the Dirichlet data",
             "Widen the bounds there, with a Function if need be.",
         )
-        lower, upper = np.where(excess < 0, values, box.lower), np.where(excess > 0, values, box.upper)
+        lower, upper = (
+            np.where(excess < 0, values, box.lower),
+            np.where(excess > 0, values, box.upper),
+        )
         return replace(box, lower=lower, upper=upper)
 
     def roundings(self, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -79,7 +79,9 @@ class StationaryAssembler:
         values = self._boundary.values()
         offset, T = self._boundary.substitution()
         state, fixed = self.bounds.state(values, self._boundary), self._boundary.control_values()
-        return SolveData(Lift(values + offset, T), self.bounds.control(self._boundary), state, fixed=fixed)
+        return SolveData(
+            Lift(values + offset, T), self.bounds.control(self._boundary), state, fixed=fixed
+        )
 
     def guess(self) -> tuple[Array, Array]:
         return self.layouts[0].read(), self.layouts[1].read()

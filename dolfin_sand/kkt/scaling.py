@@ -76,7 +76,9 @@ def compute_scaling(
         eliminated = np.divide(A @ x, a, out=np.zeros_like(a), where=a != 0)
         orientation = np.where(constrained, -x * (A @ eliminated), a)
     signs = [-1.0 if total(comm, orientation[f.part]) < 0 else 1.0 for f in space.fields]
-    return Scaling(space.spread(signs), weight, state, adjoint, typical(comm, space, free, state), constraints)
+    return Scaling(
+        space.spread(signs), weight, state, adjoint, typical(comm, space, free, state), constraints
+    )
 
 
 def typical(comm: MPI.Comm, space: Space, free: Mask, scale: Array) -> Array:

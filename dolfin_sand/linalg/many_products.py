@@ -62,7 +62,9 @@ class ManyProducts:
         requests = [
             comm.Irecv(a, rank, _TAG) for a, (rank, _) in zip(arriving, self._receives, strict=True)
         ]
-        requests += [comm.Isend(a, rank, _TAG) for a, (rank, _) in zip(leaving, self._sends, strict=True)]
+        requests += [
+            comm.Isend(a, rank, _TAG) for a, (rank, _) in zip(leaving, self._sends, strict=True)
+        ]
         with _product(self._own, lines) as images:
             MPI.Request.Waitall(requests)
             if arriving:

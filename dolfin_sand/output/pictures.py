@@ -134,7 +134,9 @@ def animate(
         if images:
             pause = round(1000 / float(fps))
             with replacing(path) as file:
-                images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=pause, loop=0)
+                images[0].save(
+                    file, "GIF", save_all=True, append_images=images[1:], duration=pause, loop=0
+                )
 
 
 def plot_history(

@@ -26,9 +26,8 @@ from dolfin_sand.solvers.automatic import Stalled
 from dolfin_sand.solvers.bordering import Bordering
 from dolfin_sand.solvers.proximal import is_flat, solve_flat
 from dolfin_sand.solvers.refinement import Progress, Refinement
-from dolfin_sand.solvers.rounding import rounding_error
+from dolfin_sand.solvers.rounding import account_for_rounding
 from dolfin_sand.solvers.selection import candidates
-from dolfin_sand.solvers.stopping import ACCURACY
 
 # Stands in the KSP while the user has set no tolerance, so that setting one shows.
 _UNSET_RTOL = 1.1e-16
@@ -36,9 +35,7 @@ _UNSET_RTOL = 1.1e-16
 _LAST_PATIENCE = 1000
 # A probe has to tell a singular matrix from an ill-conditioned one, so it solves to rounding.
 _PROBE_REDUCTION = 1e-13
-# An error from rounding up to the first is worth a warning, and beyond it a failure. The solves that
-# estimate it need one digit.
-_MOST_ROUNDING, _ROUGH = 1e-4, 0.1
+_ROUGH = 0.1
 
 
 @dataclass
@@ -121,27 +118,25 @@ class KKTSolver:
                 too short for its factors.
         """
         progress = self._solve(
-            system, rhs, guess, objective, forcing=forcing, reduction=reduction, persistent=persistent
+            system,
+            rhs,
+            guess,
+            objective,
+            forcing=forcing,
+            reduction=reduction,
+            persistent=persistent,
         )
-        if progress.failure is None and reduction is None and not self.has_user_tolerance:
-            self._account_for_rounding(system, progress, forcing, persistent)
+        if reduction is None and not self.has_user_tolerance:
+            respond = partial(self._respond, system, persistent=persistent)
+            account_for_rounding(system, progress, forcing, respond)
         return progress
 
-    def _account_for_rounding(self, system: KKTSystem, progress: Progress, forcing: float, persistent: bool) -> None:
-        def respond(load: KKTVector) -> KKTVector | None:
-            found = self._solve(system, load, load.zeros(), forcing=_ROUGH, persistent=persistent)
-            return found.x if found.failure is None else None
-
-        counted, error = self.iterations, rounding_error(system, progress.x, respond)
+    def _respond(self, system: KKTSystem, load: KKTVector, *, persistent: bool) -> KKTVector | None:
+        """A solution with one digit, if it can be found. Its iterations do not count."""
+        counted = self.iterations
+        found = self._solve(system, load, load.zeros(), forcing=_ROUGH, persistent=persistent)
         self.iterations = counted
-        if not error <= max(_MOST_ROUNDING, forcing):
-            progress.failure = "interrupted" if interrupts.requested(system.comm) else (
-                f"rounding alone may change the control by {error:.0e} of its size, as some terms of "
-                "the objective drown the others. Lower the largest weights, raise the "
-                "regularisation, or state what must hold exactly as a Constraint"
-            )
-        elif error > ACCURACY:
-            progress.noise = max(progress.noise, error)
+        return found.x if found.failure is None else None
 
     def _solve(
         self,

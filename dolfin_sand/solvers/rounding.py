@@ -13,8 +13,10 @@ import numpy as np
 
 from dolfin_sand.kkt.space import Space
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.runtime import interrupts
 from dolfin_sand.runtime.parallel import Array, dot, norm, random_vector, total
-from dolfin_sand.solvers.stopping import EPSILON, TARGET
+from dolfin_sand.solvers.refinement import Progress
+from dolfin_sand.solvers.stopping import ACCURACY, EPSILON, TARGET
 
 # One random load may happen to have little effect.
 _SAMPLES = 2
@@ -23,33 +25,81 @@ _ENTRY_ERROR = 4 * EPSILON
 # The state is smoother than the control, but an error of the control shows in it by this share at
 # least. A control that changes more is zero, and consists of rounding alone.
 _LEAST_SHARE_IN_STATE = 1e-4
+# An error up to this is worth a warning, and beyond it a failure.
+_MOST_ROUNDING = 1e-4
+_CAUSE = (
+    "as some terms of the objective drown the others. Lower the largest weights, raise the "
+    "regularisation, or state what must hold exactly as a Constraint"
+)
 
 
-def rounding_error(
-    system: KKTSystem, x: KKTVector, solve: Callable[[KKTVector], KKTVector | None]
-) -> float:
-    """An estimate of the solution's relative error. Collective.
+type Respond = Callable[[KKTVector], KKTVector | None]
 
-    It takes rough solves only if the heavy terms outweigh the regularisation by many digits.
-    Where ``solve`` fails and returns None, no digit is certain.
+
+def account_for_rounding(
+    system: KKTSystem, progress: Progress, forcing: float, respond: Respond
+) -> None:
+    """Give a solve its noise, or its failure, or the likely cause of that. Collective.
+
+    Args:
+        system: The matrix.
+        progress: The solve.
+        forcing: The share of error that the solve was allowed.
+        respond: Solves roughly, or returns None. It is needed only where the `_exposure` is high.
     """
-    comm, (state, control) = system.comm, system.hessian(x)
-    # The rounding of an entry that stands alone on the diagonal harms no other.
-    state = np.abs(state - system.W.diagonal() * x.state)
-    control = np.abs(control - system.R.diagonal() * x.control)
-    heavy = total(comm, state @ np.abs(x.state) + control @ np.abs(x.control))
-    if not 0 < TARGET * _light_energy(system, x.control) < _ENTRY_ERROR * heavy:
-        return 0.0
+    bound = _exposure(system, progress.x)
+    if not bound > TARGET or interrupts.requested(system.comm):
+        return
+    if progress.failure is not None:
+        if bound > ACCURACY and not progress.out_of_iterations:
+            progress.failure += f", perhaps because of rounding, {_CAUSE}"
+    elif not (error := _estimate(system, progress.x, respond)) <= max(_MOST_ROUNDING, forcing):
+        progress.failure = (
+            f"rounding alone may change the control by {error:.0e} of its size, {_CAUSE}"
+        )
+    elif error > ACCURACY:
+        progress.noise = max(progress.noise, error)
+
+
+def _estimate(system: KKTSystem, x: KKTVector, respond: Respond) -> float:
+    """The relative error. If the solves fail, no digit is certain."""
+    comm, (state, control) = system.comm, _shared_forces(system, x)[1]
     errors = []
     for sample in range(_SAMPLES):
         factors = _ENTRY_ERROR * random_vector(comm, len(state) + len(control), sample)
         loads = factors[: len(state)] * state, factors[len(state) :] * control
-        if (change := solve(KKTVector(*loads, np.zeros(len(state))))) is None:
+        if (change := respond(KKTVector(*loads, np.zeros(len(state))))) is None:
             return 1.0
         of_control = _relative_size(comm, system.control, change.control, x.control + system.held)
         of_state = norm(comm, change.state) / (norm(comm, x.state) or np.inf)
         errors.append(min(of_control, of_state / _LEAST_SHARE_IN_STATE))
     return float(np.max(errors))
+
+
+def _exposure(system: KKTSystem, x: KKTVector) -> float:
+    """The rounding of the Hessian's energy over the regularisation's: a rough bound."""
+    sizes, forces = _shared_forces(system, x)
+    heavy = total(system.comm, [a @ b for a, b in zip(sizes, forces, strict=True)])
+    return _ENTRY_ERROR * heavy / (_light_energy(system, x.control) or np.inf)
+
+
+def _shared_forces(system: KKTSystem, x: KKTVector) -> tuple[list[Array], list[Array]]:
+    """The sizes of the state's and the control's entries, and what the Hessian makes of them.
+
+    The diagonal is left out: alone, its rounding does no harm. No entry counts as smaller than its
+    field's mean, since the very errors may be what holds it at zero.
+    """
+    sizes: list[Array] = []
+    for space, free, values in (
+        (system.state, system.free_state, np.abs(x.state)),
+        (system.control, system.free_control, np.abs(x.control)),
+    ):
+        sums = np.array([(values[f.part].sum(), free[f.part].sum()) for f in space.fields])
+        means = [whole / max(count, 1) for whole, count in system.comm.allreduce(sums)]
+        sizes.append(np.where(free, np.maximum(values, space.spread(means)), 0.0))
+    images = system.hessian(KKTVector(sizes[0], sizes[1], x.adjoint))
+    parts = zip(images, (system.W, system.R), sizes, strict=True)
+    return sizes, [np.abs(image - block.diagonal() * size) for image, block, size in parts]
 
 
 def _relative_size(comm: MPI.Comm, space: Space, change: Array, value: Array) -> float:
@@ -61,5 +111,9 @@ def _relative_size(comm: MPI.Comm, space: Space, change: Array, value: Array) ->
 def _light_energy(system: KKTSystem, control: Array) -> float:
     """uᵀ R u, without what a few heavy entries of R add to it."""
     comm, scaled = system.comm, control / system.control_scale
-    own = abs(dot(comm, control, system.R @ control)) + total(comm, scaled[system.unregularized] ** 2)
-    return min(own, norm(comm, control / np.maximum(system.control_scale, system.control_unit)) ** 2)
+    own = abs(dot(comm, control, system.R @ control)) + total(
+        comm, scaled[system.unregularized] ** 2
+    )
+    return min(
+        own, norm(comm, control / np.maximum(system.control_scale, system.control_unit)) ** 2
+    )

@@ -69,7 +69,9 @@ class OptimalStart:
             Lift(self.guess()[0] * ~self.free, None),
             self._dynamics.boundary.control_values(),
         )
-        return SolveData(lift, self._dynamics.bounds.control(self._dynamics.boundary), None, fixed=fixed)
+        return SolveData(
+            lift, self._dynamics.bounds.control(self._dynamics.boundary), None, fixed=fixed
+        )
 
     def guess(self) -> tuple[Array, Array]:
         return (self.history * self._masks).sum(axis=0), self.layouts[1].read()

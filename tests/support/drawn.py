@@ -18,8 +18,6 @@ from dolfinx import fem, mesh
 from problems import WORLD, Case, dirichlet, interpolated, owned, side, unit_mesh
 from ufl import dot, dx, grad, inner
 
-import dolfin_sand as sand
-
 # The cell, the state's degree, the control's element, and what is special about the forms.
 FAMILIES = [
     ("triangle", 1, ("Lagrange", 1), "linear"),

@@ -72,10 +72,15 @@ def draw(seed, family=None, mesh=None):
 def statement(drawn, comm, units):
     """The forms that all families share. The same seed gives the same on any communicator."""
     rng, dim = np.random.default_rng(drawn.seed), dimension(drawn.cell)
-    # An obstacle is interpolated on the straight box, so that it is zero on the wall but for rounding.
+    # An obstacle needs a straight wall.
     shape = bend if drawn.family != "obstacle" else np.asarray
     domain = box_mesh(
-        comm, drawn.cell, CELLS_ACROSS[dim], lambda x: shape(x) + drawn.offset, drawn.degree, drawn.seed
+        comm,
+        drawn.cell,
+        CELLS_ACROSS[dim],
+        lambda x: shape(x) + drawn.offset,
+        drawn.degree,
+        drawn.seed,
     )
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
@@ -85,7 +90,9 @@ def statement(drawn, comm, units):
         return interpolated(V, lambda x: scale * np.sin(k @ (x[:dim] - drawn.offset) + phase))
 
     target, source, window = wave(units["data"]), wave(units["data"]), wave(1.0)
-    of_J, of_F, beta = (fem.Constant(domain, float(c)) for c in (units["J"], units["F"], drawn.beta))
+    of_J, of_F, beta = (
+        fem.Constant(domain, float(c)) for c in (units["J"], units["F"], drawn.beta)
+    )
     wall = fem.locate_dofs_geometrical(V, lambda x: x[0] - drawn.offset < 0.1)
     return SimpleNamespace(
         V=V,
@@ -133,7 +140,9 @@ class Reference:
         lengths = np.linalg.norm(ties, axis=1)
         Z, inverse = np.eye(ties.shape[1]), ties.T
         if len(terms):
-            Z, inverse = (f(ties / lengths[:, None]) for f in (scipy.linalg.null_space, np.linalg.pinv))
+            Z, inverse = (
+                f(ties / lengths[:, None]) for f in (scipy.linalg.null_space, np.linalg.pinv)
+            )
         z = inverse @ ((data - G @ to_control @ centre) / lengths)
         moves = to_control @ Z[:n]
         if rows is not None:
@@ -160,7 +169,9 @@ def sensors(reference, rng, at_nodes):
     for row, node in zip(rows, rng.choice(reference.free, 3, replace=False), strict=True):
         cell, corner = np.argwhere(V.dofmap.list == node)[0]
         share = 0.0 if at_nodes else rng.uniform(0.02, 0.4)
-        place = (1 - share) * vertices[[corner]] + share * rng.dirichlet(np.ones(len(vertices))) @ vertices
+        place = (1 - share) * vertices[[corner]] + share * rng.dirichlet(
+            np.ones(len(vertices))
+        ) @ vertices
         row[V.dofmap.list[cell]] = V.element.basix_element.tabulate(0, place).ravel()
         points.append(points_in(V.mesh, place)[cell, 0])
     return np.array(points), rows
@@ -174,7 +185,7 @@ def further_terms(drawn, case, reference):
     moment = reference.moment
     if family in ("sensors", "sensors at nodes", "logs"):
         points, rows = sensors(reference, rng, family == "sensors at nodes")
-        data, of_control = rng.uniform(-1, 1, 3), family == "logs"
+        data, of_control = rng.choice([0, 1, 1]) * rng.uniform(-1, 1, 3), family == "logs"
         read = (rows, data) if of_control else (rows @ reference.S, data - rows @ reference.idle)
         drawn.terms = list(zip(*read, weights, strict=True))
         field = case.u if of_control else case.y
@@ -185,7 +196,10 @@ def further_terms(drawn, case, reference):
         factor, datum = (fem.Constant(case.V.mesh, c) for c in (0.5 * of_J * weight, unit * datum))
         return [factor * (sand.Integral(case.moment(case.y)) - datum) ** 2], {}, ()
     if family == "repeated":
-        limit, equal = moment @ best + rng.uniform(-0.3, 1) * abs(moment) @ abs(best), rng.random() < 0.5
+        limit, equal = (
+            moment @ best + rng.uniform(-0.3, 1) * abs(moment) @ abs(best),
+            rng.random() < 0.5,
+        )
         constraints = []
         for factor in (1.0, *rng.choice([1.0, -1.0, 3.0, 1e6, -1e-6], rng.integers(1, 3))):
             sides = sorted([factor * unit * limit, factor * unit * (limit if equal else np.inf)])
@@ -196,8 +210,9 @@ def further_terms(drawn, case, reference):
         height = rng.uniform(0.1, 1)
 
         def obstacle(x):
-            # It is zero on the wall, as sin(π) is.
-            return height * np.sin(np.pi * (1 - np.clip(x[0] - drawn.offset, 0, 1) * (x[0] - drawn.offset >= 0.1)))
+            # On the wall it is sin(π), which is not quite zero.
+            distance = x[0] - drawn.offset
+            return height * np.sin(np.pi * (1 - distance * (distance >= 0.1)))
 
         floor = (obstacle(reference.X.T) - reference.idle)[reference.free]
         bound = interpolated(case.V, lambda x: unit * obstacle(x))
@@ -212,34 +227,43 @@ def check(drawn):
     bcs = [fem.dirichletbc(fem.Function(case.V), case.wall)]
     keywords |= {"bcs": bcs, "petsc_options": drawn.options}
     with (
-        warnings.catch_warnings(),
+        warnings.catch_warnings(record=True) as said,
         sand.ControlProblem([case.J, *more], case.F, case.y, case.u, **keywords) as problem,
     ):
-        warnings.simplefilter("error", sand.SandWarning)
+        warnings.simplefilter("always", sand.SandWarning)
         try:
-            compare(drawn, case, problem, reference, inequalities)
+            for name, error, promise in errors(drawn, case, problem, reference, inequalities):
+                # A warning states its figure to one digit, as an estimate.
+                stated = [re.findall(r"accuracy .* about (\de.\d+)", str(w.message)) for w in said]
+                allowed = max(
+                    [promise, *(10 * float(figure) for (figure,) in filter(None, stated))]
+                )
+                assert error <= allowed, f"the {name} is off by {error:.1e}"
+            if said:
+                raise said[0].message
         except (sand.ConvergenceError, sand.SandWarning) as error:
             heavy = any(HEAVY * drawn.beta < weight < np.inf for *_, weight in drawn.terms)
-            if heavy and re.search("[Rr]ounding|working precision", str(error)):
+            if heavy and "rounding" in str(error).lower():
                 raise Declined(str(error)) from error
             raise
 
 
-def compare(drawn, case, problem, reference, inequalities):
+def errors(drawn, case, problem, reference, inequalities):
+    """For each answer in turn: its name, its relative error, and what is promised."""
     control, objective, covariance = reference.solve(drawn.terms, *inequalities)
     unit, of_J, result = drawn.units["data"], drawn.units["J"], problem.solve()
-
-    def require(name, error, tolerance):
-        assert error <= tolerance, f"the {name} is off by {error:.1e}"
-
-    require("control", reference.distance(reference.in_order(case.u) / unit, control), ACCURACY)
-    require("objective", abs(result.objective / (of_J * unit**2 * objective) - 1), ACCURACY)
+    yield "control", reference.distance(reference.in_order(case.u) / unit, control), ACCURACY
+    yield "objective", abs(result.objective / (of_J * unit**2 * objective) - 1), ACCURACY
     if inequalities:
         return
-    found, expected = problem.sensitivity(case.beta).control, -covariance @ reference.M @ control
-    require("sensitivity", reference.distance(reference.in_order(found) / unit, expected), OF_DERIVATIVES)
+    found = reference.in_order(problem.sensitivity(case.beta).control) / unit
+    yield (
+        "sensitivity",
+        reference.distance(found, -covariance @ reference.M @ control),
+        OF_DERIVATIVES,
+    )
     posterior, row = problem.posterior(), reference.M.sum(axis=0)
     found = of_J * posterior.variance_of(case.u * dx(degree=4))
-    require("variance of the total", abs(found / (row @ covariance @ row) - 1), OF_DERIVATIVES)
+    yield "variance of the total", abs(found / (row @ covariance @ row) - 1), OF_DERIVATIVES
     found = of_J * reference.in_order(posterior.variance())
-    require("variance", np.abs(found / covariance.diagonal() - 1).max(), OF_VARIANCES)
+    yield "variance", np.abs(found / covariance.diagonal() - 1).max(), OF_VARIANCES

@@ -14,7 +14,7 @@ from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.evolution import Recurrence
 from dolfin_sand.kkt.time_block import TimeBlock
 from dolfin_sand.kkt.time_factors import Factor, Product, Row, Shift, composed
-from dolfin_sand.runtime.parallel import largest, Array, Mask
+from dolfin_sand.runtime.parallel import Array, Mask, largest
 
 # A scheme's history has three values, so its recurrence spans at most four steps.
 _LONGEST = 4
