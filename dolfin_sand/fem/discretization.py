@@ -13,7 +13,7 @@ from dolfin_sand.errors import ProblemError, warn
 from dolfin_sand.fem.assembler import AnalysedAssembler, Assembler, RawBlocks, SolveData
 from dolfin_sand.fem.assembly import FormMatrix
 from dolfin_sand.fem.kinks import FormKinks
-from dolfin_sand.fem.matern import Noise
+from dolfin_sand.fem.matern import Noise, roots_of
 from dolfin_sand.fem.remembered import Remembered
 from dolfin_sand.fem.scalars import FormScalars
 from dolfin_sand.forms import lagrangian
@@ -354,6 +354,7 @@ class Discretization:
             mass_observation=raw.mass_observation,
             mass_regularization=raw.mass_regularization,
             fourth_order=fourth_order,
+            roots=roots_of(assembler.statement.proxies, assembler.layouts[1]),
             boundary_observation=observation if raw.evolution is None else None,
             subdomain=raw.subdomain if T is None else None,
             evolution=raw.evolution,
