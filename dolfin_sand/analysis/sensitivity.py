@@ -35,6 +35,8 @@ _GOOD, _WORST = 1e-6, 1e-4
 _ROUGH_STEP = 1e-5
 # The first polish takes the optimum to its last digits, and the others show what rounding leaves.
 _MOST_POLISHES = 3
+# Two responses that agree to this share are accurate.
+_AGREED = 1e-5
 # A step times this has other rounding errors.
 _OTHER = 0.7
 
@@ -153,7 +155,7 @@ class Variation:
             self.conditions, self._data = self._evaluate(self.optimum.restart().plus(self._polish))
             before, found = found, self._response(self._finest(_OTHER**attempt * _STEP * size))
             change, length = (norm(comm, v) for v in (found[1] - before[1], found[1]))
-            if change <= ACCURACY * length:
+            if change <= _AGREED * length:
                 return found
         warn(
             f"Rounding limits the relative accuracy of the control's sensitivity to about "

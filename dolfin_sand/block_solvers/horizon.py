@@ -51,6 +51,11 @@ def has_irregular_scheme(system: KKTSystem) -> bool:
     return any(isinstance(factor, Row) and not factor.recurrence.uniform for factor in factors)
 
 
+def spans_steps(system: KKTSystem) -> bool:
+    """Whether the control's vector holds several steps."""
+    return system.control.steps > 1
+
+
 def has_parameters(system: KKTSystem) -> bool:
     """Whether some controls hold for all steps."""
     return system.evolution is not None and system.evolution.parameters is not None

@@ -6,6 +6,7 @@ prior's negative log-density is half the square of the noise that u implies.
 
 import math
 import numbers
+from collections.abc import Iterable
 from functools import partial
 
 from petsc4py import PETSc
@@ -18,7 +19,10 @@ from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError, warn
 from dolfin_sand.fem.images import Image, PlainSum, unit_cells
 from dolfin_sand.fem.laplacian import laplacian_and_mass
-from dolfin_sand.fem.layout import owned_size
+from dolfin_sand.fem.layout import Layout, owned_size
+from dolfin_sand.forms.proxies import Proxy
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.root import Root
 from dolfin_sand.runtime import compatibility
 from dolfin_sand.runtime.parallel import Array, anywhere, total
 
@@ -35,6 +39,25 @@ _LEAST_NODES = 2.5
 
 class Noise(Image):
     """The white noise that a field implies. The Hessian of its square is of fourth order."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, source: fem.Function, given: dict[str, Number]
+    ) -> None:
+        watched = [number.value for number in given.values() if isinstance(number, fem.Constant)]
+        # The matrix is the symmetric operator with its rows scaled by these.
+        self.weights = np.zeros(owned_size(source.function_space))
+        build = partial(_whitening, source.function_space, given, self.weights)
+        super().__init__(space, source, build, watched)
+
+
+def roots_of(proxies: Iterable[Proxy], controls: Layout) -> dict[int, Root]:
+    """Those of the Matérn priors on the controls, by the number of their field."""
+    return {
+        number: Root(Block(noise.matrix, left=1 / noise.weights), noise.weights.copy())
+        for noise in proxies
+        for number, owner in enumerate(controls.owners)
+        if isinstance(noise, Noise) and noise.source is owner
+    }
 
 
 class Matern(PlainSum):
@@ -61,9 +84,7 @@ class Matern(PlainSum):
         domain, count = space.mesh, owned_size(space)
         cells = unit_cells(domain.comm, count, domain.geometry.dim)
         values = fem.functionspace(cells, ("DG", 0))
-        given = {"length": length, "deviation": deviation}
-        watched = [number.value for number in given.values() if isinstance(number, fem.Constant)]
-        noise = partial(Noise, values, build=partial(_whitening, space, given), watched=watched)
+        noise = partial(Noise, values, given={"length": length, "deviation": deviation})
         excess = noise(u)
         if isinstance(mean, fem.Function) and mean.function_space == space:
             excess -= noise(mean)
@@ -96,8 +117,11 @@ def _checked_space(u: fem.Function) -> fem.FunctionSpace:
     )
 
 
-def _whitening(space: fem.FunctionSpace, given: dict[str, Number]) -> PETSc.Mat:
-    """The matrix from the field to independent numbers of unit variance. Collective."""
+def _whitening(space: fem.FunctionSpace, given: dict[str, Number], weights: Array) -> PETSc.Mat:
+    """The matrix from the field to independent numbers of unit variance. Collective.
+
+    ``weights`` receives the factors of its rows.
+    """
     comm, dimension = space.mesh.comm, space.mesh.topology.dim
     length, deviation = (_positive(space, name, number) for name, number in given.items())
     smoothness = 2 - dimension / 2
@@ -116,7 +140,8 @@ def _whitening(space: fem.FunctionSpace, given: dict[str, Number]) -> PETSc.Mat:
     absorption, outside, at_corners = _BOUNDARY[dimension]
     corners = at_corners * _convexity(space, matrix, along)
     linalg.add_diagonal(matrix, kappa**2 * mass + absorption * kappa * rim + corners)
-    linalg.scale(matrix, np.sqrt(variance / (mass + outside / kappa * rim)) / deviation)
+    weights[:] = np.sqrt(variance / (mass + outside / kappa * rim)) / deviation
+    linalg.scale(matrix, weights)
     return linalg.without_zeros(matrix)
 
 

@@ -1,6 +1,6 @@
 """The KKT system: the one interface between problems and solvers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from dataclasses import field as attribute
 from functools import cached_property
@@ -20,6 +20,7 @@ from dolfin_sand.kkt.elimination import lumped_inverse, polynomial_elimination
 from dolfin_sand.kkt.evolution import Evolution
 from dolfin_sand.kkt.low_rank import LowRank
 from dolfin_sand.kkt.nullspaces import common_kernel, pins
+from dolfin_sand.kkt.root import Root
 from dolfin_sand.kkt.scaling import Scaling, compute_scaling, typical
 from dolfin_sand.kkt.space import Space
 from dolfin_sand.kkt.subdomain import Subdomain
@@ -71,6 +72,7 @@ class KKTSystem:
         mass_observation: Whether the forms of W differentiate nothing.
         mass_regularization: Likewise for R.
         fourth_order: Whether R is the square of a second-order operator, as a Matérn prior's is.
+        roots: Of those terms, by the number of their field of the control.
         inspect: Finds `curvature`.
         boundary_observation: The term of R that comes from W where controls set boundary values.
         subdomain: Returns this rank's W and A, unassembled, in that many parts. It is None, or
@@ -99,6 +101,7 @@ class KKTSystem:
     inspect: Callable[[], Curvature]
     boundary_observation: Block | None
     fourth_order: bool = False
+    roots: Mapping[int, Root] = attribute(default_factory=dict)
     subdomain: Callable[[int], Subdomain | None] | None = None
     evolution: Evolution | None = None
     surrogate: "KKTSystem | None" = None

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from functools import partial
 
 from petsc4py import PETSc
@@ -9,8 +10,8 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfin_sand.analysis.weights import Sample, find_corner, meet_level
-from dolfin_sand.errors import ProblemError
+from dolfin_sand.analysis.weights import Sample, Solve, find_corner, meet_level
+from dolfin_sand.errors import ProblemError, SandWarning, warn
 from dolfin_sand.fem.observable import Observable
 from dolfin_sand.forms.quantities import Terms
 from dolfin_sand.problems.analysed import AnalysedProblem, require_scalar
@@ -52,16 +53,35 @@ def choose_weight(
         if anywhere(comm, (value != comm.bcast(value)) or wrong):
             raise ProblemError(f"The {name} must be a positive number, and the same on all ranks.")
     trials: list[tuple[WeightTrial, Result | None]] = []
+    doubts: list[str] = []
     with problem._undone_on_error(weight.value) as model:
         observable = Observable(model.analysed, misfit, total=problem._is_summed(misfit))
-        solve = partial(_sample, problem, weight, observable, trials)
+        solve = partial(_quietly, partial(_sample, problem, weight, observable, trials), doubts)
         if level is None:
             find_corner(solve, math.log(start))
         else:
             meet_level(solve, math.log(start), float(level))
+    for doubt in dict.fromkeys(doubts):
+        warn(doubt)
     result = trials[-1][1]
     assert result is not None
     return WeightPath([trial for trial, _ in trials], level, result)
+
+
+def _quietly(solve: Solve, doubts: list[str], t: float) -> Sample:
+    """Keep a trial's warnings in ``doubts``. Only those of the weight that is chosen matter."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SandWarning)
+        sample = solve(t)
+    doubts.clear()
+    for warning in caught:
+        if warning.category is SandWarning:
+            doubts.append(str(warning.message))
+        else:
+            warnings.showwarning(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
+    return sample
 
 
 def _sample(

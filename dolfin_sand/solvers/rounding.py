@@ -79,7 +79,8 @@ def _estimate(system: KKTSystem, x: KKTVector, respond: Respond) -> float:
 def _exposure(system: KKTSystem, x: KKTVector) -> float:
     """The rounding of the Hessian's energy over the regularisation's: a rough bound."""
     sizes, forces = _shared_forces(system, x)
-    heavy = total(system.comm, [a @ b for a, b in zip(sizes, forces, strict=True)])
+    # Independent errors add up in their squares.
+    heavy = norm(system.comm, np.concatenate(sizes) * np.concatenate(forces))
     return _ENTRY_ERROR * heavy / (_light_energy(system, x.control) or np.inf)
 
 

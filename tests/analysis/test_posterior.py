@@ -1,5 +1,6 @@
 """The posterior against dense inverses, and its calibration."""
 
+import basix.ufl
 import features
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import ufl
 from dense import Reduced
 from dolfinx import fem
 from inverse import dense_hessian, flat, integral, permeability, smooth
-from problems import WORLD, Case, facets
+from problems import WORLD, Case, facets, unit_mesh
 from ufl import dx
 
 import dolfin_sand as sand
@@ -265,3 +266,42 @@ def test_a_saddle_has_no_posterior():
     for hessian in ("exact", "gauss_newton"):
         with pytest.raises(sand.ProblemError, match="not positive definite"):
             problem.posterior(hessian=hessian)
+
+
+@parallel
+def test_parameters_in_time_need_no_prior():
+    V = fem.functionspace(unit_mesh(4, "triangle"), ("Lagrange", 1))
+    y, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    q = fem.Function(fem.functionspace(V.mesh, basix.ufl.real_element("triangle", (2,))))
+    q.x.array[:], y.x.array[:] = 1.0, 1.0
+    J = sand.PointMisfit(y, [[0.5, 0.5], [0.1, 0.1]], [0.6, 0.4], weights=1e4)
+    F = sand.Dt(y) * v * dx + q[0] * features.laplace(y, v) + q[1] * y * v * ufl.ds
+    problem = sand.TransientControlProblem(
+        J, F, y, None, time=t, dt=0.05, num_steps=5, scheme=sand.BackwardEuler(), parameters=q
+    )
+    problem.solve()
+    posterior = problem.posterior()
+    found = [posterior.variance_of(q[i] * dx) for i in range(2)], flat(posterior.variance())
+    expected = np.linalg.inv(dense_hessian(problem)).diagonal()
+    assert found[0] == pytest.approx(expected, rel=1e-4)
+    assert found[1] == pytest.approx(expected, rel=0.05)
+
+
+def test_small_eigenvalues_beside_a_precise_sensor():
+    case, prior = tracked(lambda u: 1e-2 * u**2)
+    dense, point = Reduced(case), np.array([0.5, 0.5, 0.0])
+    node = np.linalg.norm(case.y.function_space.tabulate_dof_coordinates() - point, axis=1).argmin()
+    # The limit of an infinite weight: the pairs among the controls that the sensor does not see.
+    unseen = scipy.linalg.null_space(dense.response[[node]])
+    pencil = (unseen.T @ matrix @ unseen for matrix in (dense.hessian - prior, prior))
+    expected = scipy.linalg.eigvalsh(*pencil)[::-1]
+    case.J = [case.J, sand.PointMisfit(case.y, [point], [0.1], weights=1e15)]
+    values, _ = solved(case)[0].posterior().eigenpairs(6)
+    assert values[0] > 1e14 and values[1:] == pytest.approx(expected[:5], rel=1e-5)
+
+
+@parallel
+@pytest.mark.parametrize("count", [10**10, 10**400], ids=["many", "beyond floats"])
+def test_samples_that_cannot_fit_are_refused(count):
+    with pytest.raises(sand.ProblemError, match="GB of memory"):
+        solved(features.poisson(4))[0].posterior().sample(count)

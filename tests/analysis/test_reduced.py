@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from dense import Reduced
-from inverse import flat, permeability, reset
+from inverse import dense_hessian, flat, permeability, reset
 
 import dolfin_sand as sand
 
@@ -63,3 +63,19 @@ def test_only_free_dofs_count_and_what_is_left_out_is_said():
             reduced.objective(wrong)
     with pytest.warns(sand.SandWarning, match="leaves out the constraints"):
         features.budget(4).problem().reduced()
+
+
+@parallel
+@pytest.mark.parametrize("kind", ["bnls", "nls"])
+def test_tao_passes_negative_curvature(kind):
+    case = permeability()
+    case.beta.value = 1e-2
+    expected = case.solve().objective
+    case.u.x.array[:] = 0.0
+    case.u.interpolate(lambda x: 2 * np.sin(5 * x[1]))
+    problem = case.problem()
+    assert np.linalg.eigvalsh(dense_hessian(problem))[0] < 0
+    tao = problem.reduced().tao()
+    tao.setType(kind)
+    tao.solve()
+    assert tao.getFunctionValue() == pytest.approx(expected, rel=1e-6)

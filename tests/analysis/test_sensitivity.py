@@ -4,6 +4,7 @@ import features
 import numpy as np
 import pytest
 import ufl
+from dense import Reduced
 from dolfinx import fem
 from inverse import flat, integral, permeability
 from ufl import dx
@@ -129,3 +130,26 @@ def test_constants_without_a_derivative_or_an_effect():
         with pytest.raises(sand.ProblemError, match=message):
             problem.sensitivity(number)
     assert kinked.value == 0
+
+
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+def test_a_control_that_a_precise_sensor_decides(method):
+    case, point = features.poisson(6), np.array([0.5, 0.5, 0.0])
+    node = np.linalg.norm(case.y.function_space.tabulate_dof_coordinates() - point, axis=1).argmin()
+    case.J = 0.5 * case.u**2 * dx + 1e-300 * case.y**2 * dx
+    dense, case.beta.value = Reduced(case), 1e-3
+    shape = np.linalg.solve(dense.hessian, dense.response[node])
+
+    def sensitivity(weight):
+        case.J = [
+            sand.PointMisfit(case.y, [point], [1.0], weights=weight),
+            0.5 * case.beta * case.u**2 * dx,
+        ]
+        problem = case.problem(method)
+        problem.solve()
+        return flat(problem.sensitivity(case.beta).control)
+
+    expected = -1e-8 * shape / (dense.response[node] @ shape + 1e-11) ** 2
+    assert np.linalg.norm(sensitivity(1e8) - expected) <= 1e-5 * np.linalg.norm(expected)
+    with pytest.warns(sand.SandWarning, match="Rounding limits"):
+        sensitivity(1e14)

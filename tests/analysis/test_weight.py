@@ -120,3 +120,16 @@ def test_the_search_on_drawn_spectra():
         assert samples[-1].misfit == pytest.approx(sample(goal).misfit, rel=1e-6)
         counts.append(len(samples))
     assert max(counts) <= 8, np.bincount(counts)
+
+
+@pytest.mark.parametrize("start", [1e-9, 1e3])
+@pytest.mark.parametrize("end", ["floor", "ceiling"])
+def test_a_level_close_to_an_end_of_the_range(end, start):
+    # Two sensors at one place disagree. No control does better than their mean.
+    case = features.sensors(4)
+    case.J[0] = misfit = sand.PointMisfit(case.y, [[0.3, 0.4]] * 2, [1.0, 3.0])
+    level, case.beta.value = (1 + 1e-5 if end == "floor" else 5 - 1e-5), start
+    sand.choose_weight(case.problem(), case.beta, misfit, level=level)
+    left = ((level - 1) / 4) ** 0.5
+    assert integral(misfit) == pytest.approx(level, rel=1e-6)
+    assert misfit.values() == pytest.approx(2 * (1 - left), rel=0.05 if end == "ceiling" else 1e-5)

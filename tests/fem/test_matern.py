@@ -12,6 +12,8 @@ from ufl import dx
 
 import dolfin_sand as sand
 from dolfin_sand.fem.layout import owned_size
+from dolfin_sand.preconditioners.biros_ghattas import BirosGhattas
+from dolfin_sand.preconditioners.parts import mass
 
 
 def prior_alone(V, *arguments):
@@ -84,3 +86,25 @@ def test_bad_priors():
             sand.Matern(*arguments)
     with pytest.warns(sand.SandWarning, match="Refine the mesh"):
         assert integral(sand.Matern(u, 0.1, 1)) == 0
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("bounds", [None, (-1.0, 3.0)])
+def test_two_multigrid_solves_do_as_well_as_factors(bounds, monkeypatch):
+    products, multiply = [], BirosGhattas._multiply_H
+    monkeypatch.setattr(BirosGhattas, "_multiply_H", lambda *a: products.append(1) or multiply(*a))
+    case = features.sensors(32)
+    case.J[1] = 1e-4 * (sand.Matern(case.u, 0.4, 1.0) + 30 * case.u**2 * dx)
+    case.keywords["control_bounds"] = bounds
+    expected = flat(case.solve("iterative", regularization_pc_type="lu").control)
+    with_factors, products[:] = len(products), []
+    monkeypatch.setattr(mass, "definite_defaults", None)
+    found = flat(case.solve("iterative").control)
+    assert np.linalg.norm(found - expected) <= 1e-6 * np.linalg.norm(expected)
+    assert 0 < len(products) <= 2 * with_factors
+
+
+def test_prisms_are_refused():
+    u = fem.Function(fem.functionspace(unit_mesh(2, "prism"), ("Lagrange", 1)))
+    with pytest.raises(sand.ProblemError, match="prisms and pyramids"):
+        sand.Matern(u, 2.0, 1.0)

@@ -1,5 +1,8 @@
 """Problems drawn at random, in random units and numberings, against dense algebra."""
 
+from contextlib import suppress
+
+import extremes
 import pytest
 from drawn import FAMILIES, check, draw
 
@@ -10,3 +13,20 @@ from drawn import FAMILIES, check, draw
 def test_optimum_agrees_with_dense_algebra(seed):
     result = check(draw(seed, FAMILIES[:5]))
     assert max(vars(result.optimality).values()) <= 1e-4
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("mesh", extremes.MESHES[:8], ids=str)
+def test_every_cell_in_extreme_units(mesh):
+    extremes.check(extremes.draw(extremes.MESHES.index(mesh), "sensors at nodes", mesh))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("family", extremes.FAMILIES)
+def test_every_family_is_right_or_declined(family):
+    answers = 0
+    for seed in extremes.SAMPLE[family]:
+        with suppress(extremes.Declined):
+            extremes.check(extremes.draw(seed, family, ("triangle", 1)))
+            answers += 1
+    assert answers

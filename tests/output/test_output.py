@@ -1,7 +1,11 @@
 """Pictures and files, from results that are built by hand."""
 
+import resource
+import signal
 import sys
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -383,3 +387,41 @@ def test_sensors_and_parameters_are_shown_and_stored(folder):
     with Image.open(folder / "sensors.png") as picture:
         red, green, _ = np.moveaxis(np.asarray(picture.convert("RGB"), int), 2, 0)
     assert (red - green > 120).sum() > 10
+
+
+@contextmanager
+def room_for(size):
+    """No file of this rank may grow beyond this size, as on a disk that is nearly full."""
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size or limits[0], limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["fields", "curves.png", "curves.jpg", "curves.pdf", "film.gif"])
+def test_a_full_disk_is_reported_and_spoils_no_file(name, folder):
+    result = result_of(field(unit_mesh(40, "interval"), ("Lagrange", 1), lambda x: x[0]))
+    write, short = {
+        "fields": (partial(sand.write, [result] * 2, folder / name), WORLD.size - 1),
+        "film.gif": (partial(sand.animate, [result] * 2, folder / name), 0),
+    }.get(name, (partial(sand.plot_history, result, filename=folder / name), 0))
+
+    def contents():
+        WORLD.barrier()
+        found = {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+        WORLD.barrier()
+        return found
+
+    write()
+    before = contents()
+    with (
+        pytest.raises(sand.ProblemError, match="Cannot write"),
+        room_for(500 * (WORLD.rank == short)),
+    ):
+        write()
+    assert contents() == before

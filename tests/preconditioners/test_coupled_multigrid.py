@@ -189,3 +189,25 @@ def test_what_it_cannot_take_is_refused():
         stokes(3, 1e-3).solve("coupled_multigrid")
     with pytest.raises(sand.ProblemError, match="BackwardEuler"):
         evolving(variant("dirichlet", 4, 1e-3)).solve(3, MIDPOINT, NAMED)
+
+
+@parallel
+def test_the_strongest_smoother_has_many_blocks_and_no_communicators(monkeypatch):
+    monkeypatch.setattr(cycle, "_FACTORISED_ROWS_2D", 8)
+    blocks, build = [], cycle.CoupledCycle._build
+
+    def strongest(self):
+        self._kept.strength = cycle.Strength.SCHWARZ
+        build(self)
+        pc = self.solver.ksp.getPC()
+        finest = pc.getMGSmoother(pc.getMGLevels() - 1)
+        blocks.append(
+            (len(finest.getPC().getASMSubKSP()), finest.getOperators()[0].getLocalSize()[0])
+        )
+
+    monkeypatch.setattr(cycle.CoupledCycle, "_build", strongest)
+    # On one rank these are more than MPICH's communicators would allow with MUMPS.
+    result = assert_matches_direct(variant("disjoint", 48, 1e-4))
+    assert "strongest smoother" in result.method
+    assert [count for count, _ in blocks] == [1 + rows // 8 for _, rows in blocks]
+    assert WORLD.allreduce(blocks[0][0]) > 500

@@ -37,6 +37,13 @@ MACHINES = {
         },
         5000,
     ),
+    "ulimit -v": (
+        {
+            "proc/self/limits": "Max locked memory 8 8 bytes\nMax address space 5024 9000 bytes\n",
+            "proc/self/status": "VmPeak: 2 kB\nVmSize: 1 kB\n",
+        },
+        4000 * WORLD.size,
+    ),
     "container, version 1": (
         {
             "proc/self/cgroup": "4:hugetlb,memory:/docker/0a1b\n",

@@ -235,6 +235,7 @@ def test_mistakes():
         (case.F, {"dt": np.nan}, "dt must be a positive"),
         (case.F, {"num_steps": 2.5}, "positive integer"),
         (case.F, {"num_steps": 10**12}, "GB of memory"),
+        (case.F, {"num_steps": 4 * 10**7}, "needs at least .* GB of memory"),
         (case.F, {"scheme": sand.Midpoint}, "scheme must be"),
         (case.F, {"time": 0.0}, "fem.Constant"),
         (case.F, {"initial_velocity": case.target}, "not of second order"),

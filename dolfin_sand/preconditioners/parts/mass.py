@@ -15,6 +15,7 @@ from dolfin_sand.linalg.factorization import Defaults, definite_defaults
 from dolfin_sand.linalg.inner_solver import InnerSolver
 from dolfin_sand.multigrid.field_sweep import FieldSweep
 from dolfin_sand.options.database import Options
+from dolfin_sand.preconditioners.parts.squared_multigrid import SquaredMultigrid
 from dolfin_sand.runtime.parallel import Array, everywhere
 
 # The reduction of the error by a block of a preconditioner; more would save no outer iteration.
@@ -72,6 +73,14 @@ class RegularizationSolver:
         matrix = scaled_matrix(system.R, self._scale, options, prefix, explicit=True)
         kernel = common_kernel(system.comm, [system.R], space, free)
         linalg.add_diagonal(matrix, _PIN * pins(system.comm, kernel) * linalg.diagonal_of(matrix))
+        chosen = options.given_under(prefix + "pc_", prefix + "mat_")
+        if system.roots and not chosen and not horizon.spans_steps(system):
+            squares = SquaredMultigrid(
+                matrix, space, system.roots, free, options, prefix + "field_"
+            )
+            defaults = {"ksp_type": "preonly", "pc_type": "python"}
+            self._solver = InnerSolver(matrix, options, prefix, defaults, squares)
+            return
         if system.fourth_order:
             defaults = definite_defaults(system.comm, space.global_size, options, prefix)
             self._solver = InnerSolver(matrix, options, prefix, defaults)
