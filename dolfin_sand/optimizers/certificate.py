@@ -59,14 +59,20 @@ def measure(
     def dual(gradient: Array) -> float:
         return dual_norm(system, options, gradient * system.free_control)
 
-    inside, outward = _split(model.constraints.control, x.control, by_control + from_control)
+    box = model.constraints.control
+    inside, outward = _split(box, x.control, by_control + from_control)
     own = abs(total(comm, x.control * (system.R @ x.control))) ** 0.5
-    size = dual(by_control) + dual(from_control) + _SHARE_FOR_CONTROL * whole
-    size += own * (_SHARE_OF_VARYING_R if model.nonlinear else 1.0)
+    own *= _SHARE_OF_VARYING_R if model.nonlinear else 1.0
+    size = inner_size = dual(by_control) + dual(from_control) + own + _SHARE_FOR_CONTROL * whole
+    held = np.zeros(len(x.control), bool) if box is None else box.at_corners(x.control)
+    if at_bounds := norm(comm, held * x.control / system.control_scale):
+        # However hard the bounds push, they excuse no gradient between them.
+        terms = dual(by_control * ~held) + dual(from_control * ~held)
+        inner_size = terms + own + min(_SHARE_FOR_CONTROL * whole, at_bounds)
     return Optimality(
         state_equation=relative(scales.adjoint, residual, system.B @ x.control, entries),
         adjoint_equation=relative(scales.state, adjoint_residual, from_state, entries),
-        gradient=_ratio(dual(inside), size),
+        gradient=_ratio(dual(inside), inner_size),
         sign_conditions=_ratio(dual(outward), size),
         state_bounds=0.0
         if bounds is None

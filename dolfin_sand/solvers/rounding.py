@@ -22,6 +22,8 @@ from dolfin_sand.solvers.stopping import ACCURACY, EPSILON, TARGET
 _SAMPLES = 2
 # The largest error of an entry: it is a sum of products, and so is the right-hand side's.
 _ENTRY_ERROR = 4 * EPSILON
+# On a regular mesh all rows err alike, by about this much.
+_COMMON_ERROR = EPSILON / 2
 # The state is smoother than the control, but an error of the control shows in it by this share at
 # least. A control that changes more is zero, and consists of rounding alone.
 _LEAST_SHARE_IN_STATE = 1e-4
@@ -66,7 +68,7 @@ def _estimate(system: KKTSystem, x: KKTVector, respond: Respond) -> float:
     comm, (state, control) = system.comm, _shared_forces(system, x)[1]
     errors = []
     for sample in range(_SAMPLES):
-        factors = _ENTRY_ERROR * random_vector(comm, len(state) + len(control), sample)
+        factors = _COMMON_ERROR + _ENTRY_ERROR * random_vector(comm, len(state) + len(control), sample)
         loads = factors[: len(state)] * state, factors[len(state) :] * control
         if (change := respond(KKTVector(*loads, np.zeros(len(state))))) is None:
             return 1.0
@@ -79,9 +81,9 @@ def _estimate(system: KKTSystem, x: KKTVector, respond: Respond) -> float:
 def _exposure(system: KKTSystem, x: KKTVector) -> float:
     """The rounding of the Hessian's energy over the regularisation's: a rough bound."""
     sizes, forces = _shared_forces(system, x)
-    # Independent errors add up in their squares.
-    heavy = norm(system.comm, np.concatenate(sizes) * np.concatenate(forces))
-    return _ENTRY_ERROR * heavy / (_light_energy(system, x.control) or np.inf)
+    terms = np.concatenate(sizes) * np.concatenate(forces)
+    error = _ENTRY_ERROR * norm(system.comm, terms) + _COMMON_ERROR * total(system.comm, terms)
+    return error / (_light_energy(system, x.control) or np.inf)
 
 
 def _shared_forces(system: KKTSystem, x: KKTVector) -> tuple[list[Array], list[Array]]:

@@ -27,8 +27,6 @@ import dolfin_sand as sand
 # The cell, and the degree of its map.
 MESHES = [(cell, 1) for cell in CELLS] + [("triangle", 2), ("quadrilateral", 2), ("prism", 2)]
 FAMILIES = ["plain", "obstacle", "sensors", "sensors at nodes", "logs", "integral", "repeated"]
-# The seeds that the tests take.
-SAMPLE = {family: range(4) for family in FAMILIES}
 CELLS_ACROSS = {1: 30, 2: 6, 3: 3}
 # The promises: for the optimum and what takes one more solve, and for the variance of each dof.
 ACCURACY, OF_DERIVATIVES, OF_VARIANCES = 1e-6, 1e-5, 0.05
@@ -183,7 +181,7 @@ def further_terms(drawn, case, reference):
     """The family's part of J, its keywords and its inequalities. It fills ``drawn.terms``."""
     rng, family = np.random.default_rng([drawn.seed, 3]), drawn.family
     unit, of_J, best = drawn.units["data"], drawn.units["J"], reference.solve()[0]
-    weights = 10 ** rng.permutation([rng.choice([15, rng.uniform(0, 15)]), rng.uniform(0, 8), 0])
+    weights = 10 ** rng.permutation([min(15, rng.uniform(0, 18)), rng.uniform(0, 8), 0])
     moment = reference.moment
     if family in ("sensors", "sensors at nodes", "logs"):
         points, rows = sensors(reference, rng, family == "sensors at nodes")
