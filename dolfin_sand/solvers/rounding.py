@@ -2,7 +2,7 @@
 
 Where a heavy term, such as a precise sensor, shares entries with light ones, the sum keeps few of
 their digits. No residual shows that, since the solution does solve the system as it is stored. So
-the system is solved again for a load like those errors (Kenney and Laub's statistical estimate).
+the system is solved again for random loads like those errors.
 """
 
 from collections.abc import Callable

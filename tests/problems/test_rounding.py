@@ -3,7 +3,10 @@
 import features
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.optimize
 import ufl
+from dense import Reduced
 from dolfinx import fem
 from inverse import flat
 from problems import dirichlet, interpolated
@@ -81,3 +84,23 @@ def test_a_method_that_overflows_gives_no_warning_of_numpy():
     horizon = {"time": t, "dt": 0.1, "num_steps": 19, "scheme": sand.BackwardEuler()}
     with pytest.raises(sand.ProblemError, match="not unique"):
         sand.TransientControlProblem(J, F, y, u, **case.keywords, **horizon).solve()
+
+
+def test_a_heavy_sensor_out_of_reach_hides_no_free_control():
+    # The bound cannot lift the first sensor to its datum, so its multipliers are huge.
+    case, weight = features.poisson(8), 1e12
+    dense, x = Reduced(case), case.y.function_space.tabulate_dof_coordinates()[:, :2]
+    points, data = np.array([[0.125, 0.125], [0.75, 0.75]]), np.array([1.0, 0.1])
+    rows = dense.response[[np.linalg.norm(x - point, axis=1).argmin() for point in points]]
+    case.J = [case.J, sand.PointMisfit(case.y, points, data, weights=weight)]
+    case.keywords["control_bounds"] = bounds = -150.0, 25.0
+    root = scipy.linalg.cholesky(dense.hessian)
+    matrix = np.vstack([weight**0.5 * rows, root])
+    target = np.append(weight**0.5 * data, -np.linalg.solve(root.T, dense.gradient))
+    expected = scipy.optimize.lsq_linear(matrix, target, bounds, "bvls", tol=1e-300).x
+    try:
+        found = flat(case.solve().control)
+    except sand.ConvergenceError as error:
+        assert "the gradient is off" in str(error)
+    else:
+        assert np.linalg.norm(found - expected) <= 1e-6 * np.linalg.norm(expected)
