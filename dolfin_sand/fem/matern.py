@@ -6,20 +6,23 @@ prior's negative log-density is half the square of the noise that u implies.
 
 import math
 import numbers
+from collections.abc import Iterable
 from functools import partial
 
 from petsc4py import PETSc
 
 import basix
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError, warn
-from dolfin_sand.fem.assembly import Compiler, assemble_matrix, assemble_scalar
 from dolfin_sand.fem.images import Image, PlainSum, unit_cells
-from dolfin_sand.fem.layout import owned_size
+from dolfin_sand.fem.laplacian import laplacian_and_mass
+from dolfin_sand.fem.layout import Layout, owned_size
+from dolfin_sand.forms.proxies import Proxy
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.root import Root
 from dolfin_sand.runtime import compatibility
 from dolfin_sand.runtime.parallel import Array, anywhere, total
 
@@ -36,6 +39,25 @@ _LEAST_NODES = 2.5
 
 class Noise(Image):
     """The white noise that a field implies. The Hessian of its square is of fourth order."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, source: fem.Function, given: dict[str, Number]
+    ) -> None:
+        watched = [number.value for number in given.values() if isinstance(number, fem.Constant)]
+        # The matrix is the symmetric operator with its rows scaled by these.
+        self.weights = np.zeros(owned_size(source.function_space))
+        build = partial(_whitening, source.function_space, given, self.weights)
+        super().__init__(space, source, build, watched)
+
+
+def roots_of(proxies: Iterable[Proxy], controls: Layout) -> dict[int, Root]:
+    """Those of the Matérn priors on the controls, by the number of their field."""
+    return {
+        number: Root(Block(noise.matrix, left=1 / noise.weights), noise.weights.copy())
+        for noise in proxies
+        for number, owner in enumerate(controls.owners)
+        if isinstance(noise, Noise) and noise.source is owner
+    }
 
 
 class Matern(PlainSum):
@@ -62,9 +84,7 @@ class Matern(PlainSum):
         domain, count = space.mesh, owned_size(space)
         cells = unit_cells(domain.comm, count, domain.geometry.dim)
         values = fem.functionspace(cells, ("DG", 0))
-        given = {"length": length, "deviation": deviation}
-        watched = [number.value for number in given.values() if isinstance(number, fem.Constant)]
-        noise = partial(Noise, values, build=partial(_whitening, space, given), watched=watched)
+        noise = partial(Noise, values, given={"length": length, "deviation": deviation})
         excess = noise(u)
         if isinstance(mean, fem.Function) and mean.function_space == space:
             excess -= noise(mean)
@@ -83,6 +103,11 @@ class Matern(PlainSum):
 def _checked_space(u: fem.Function) -> fem.FunctionSpace:
     if isinstance(u, fem.Function) and not len(u.function_space.component()):
         space, element = u.function_space, u.ufl_element()
+        if element.cell_type in (basix.CellType.prism, basix.CellType.pyramid):
+            raise ProblemError(
+                "A Matern prior needs the boundary's facets, which DOLFINx does not give for "
+                "prisms and pyramids. Put the field on other cells, and use Interpolated(u, V)."
+            )
         plain = not (element.is_mixed or element.is_symmetric or compatibility.is_real(space))
         if plain and element.element_family == basix.ElementFamily.P and not element.discontinuous:
             return space
@@ -92,42 +117,31 @@ def _checked_space(u: fem.Function) -> fem.FunctionSpace:
     )
 
 
-def _whitening(space: fem.FunctionSpace, given: dict[str, Number]) -> PETSc.Mat:
-    """The matrix from the field to independent numbers of unit variance. Collective."""
-    domain, compiler = space.mesh, Compiler([], {}, {})
-    comm, dimension = domain.comm, domain.topology.dim
+def _whitening(space: fem.FunctionSpace, given: dict[str, Number], weights: Array) -> PETSc.Mat:
+    """The matrix from the field to independent numbers of unit variance. Collective.
+
+    ``weights`` receives the factors of its rows.
+    """
+    comm, dimension = space.mesh.comm, space.mesh.topology.dim
     length, deviation = (_positive(space, name, number) for name, number in given.items())
     smoothness = 2 - dimension / 2
     kappa = math.sqrt(8 * smoothness) / length
     variance = math.gamma(smoothness) / (
         (4 * math.pi) ** (dimension / 2) * kappa ** (2 * smoothness)
     )
-    volume = assemble_scalar(comm, compiler(1 * ufl.dx(domain)))
+    (matrix, mass), (along, rim) = (laplacian_and_mass(space, boundary=b) for b in (False, True))
+    volume = total(comm, mass) / space.dofmap.bs
     spacing = (volume / space.dofmap.index_map.size_global) ** (1 / dimension)
     if length < _LEAST_NODES * spacing:
         warn(
             f"The length of a Matern prior is {length:g}, and the nodes are about {spacing:.2g} "
             "apart. The field will not have the deviation that was asked for. Refine the mesh."
         )
-    u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(domain)
-    du, dv, degree = ufl.grad(u), ufl.grad(v), space.ufl_element().embedded_subdegree
-    # On boxes, Gauss's rule would leave the shortest waves too soft for the lumped noise.
-    boxes = dimension > 1 and not domain.ufl_cell().is_simplex
-    dx = ufl.dx(scheme="GLL", degree=2 * degree - 1) if boxes else ufl.dx
-    forms = (
-        ufl.inner(du, dv) * dx,
-        (ufl.inner(du, dv) - ufl.inner(ufl.dot(du, n), ufl.dot(dv, n))) * ufl.ds,
-        ufl.inner(u, v) * ufl.dx,
-        ufl.inner(u, v) * ufl.ds,
-    )
-    # Solvers expect the matrices of proxies without blocks.
-    matrix, along, *masses = (
-        linalg.map_entries(assemble_matrix(compiler(f)), np.positive) for f in forms
-    )
-    (mass, rim), (absorption, outside, at_corners) = map(_lumped, masses), _BOUNDARY[dimension]
+    absorption, outside, at_corners = _BOUNDARY[dimension]
     corners = at_corners * _convexity(space, matrix, along)
     linalg.add_diagonal(matrix, kappa**2 * mass + absorption * kappa * rim + corners)
-    linalg.scale(matrix, np.sqrt(variance / (mass + outside / kappa * rim)) / deviation)
+    weights[:] = np.sqrt(variance / (mass + outside / kappa * rim)) / deviation
+    linalg.scale(matrix, weights)
     return linalg.without_zeros(matrix)
 
 
@@ -137,13 +151,6 @@ def _convexity(space: fem.FunctionSpace, laplacian: PETSc.Mat, along: PETSc.Mat)
     normals, bends = (np.array([linalg.multiply(m, c) for c in x.T]) for m in (laplacian, along))
     lengths = np.linalg.norm(normals, axis=0)
     return np.asarray(np.maximum((normals * bends).sum(axis=0), 0) / np.where(lengths, lengths, 1))
-
-
-def _lumped(mass: PETSc.Mat) -> Array:
-    """The diagonal, scaled to the same total. Unlike row sums, it is positive for any degree."""
-    comm, diagonal = mass.comm.tompi4py(), linalg.diagonal_of(mass)
-    whole = total(comm, linalg.multiply(mass, np.ones(len(diagonal))))
-    return diagonal * whole / (total(comm, diagonal) or 1.0)
 
 
 def _positive(space: fem.FunctionSpace, name: str, number: Number) -> float:

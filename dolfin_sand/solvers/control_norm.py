@@ -32,8 +32,9 @@ def dual_norm(system: KKTSystem, options: Options, gradient: Array) -> float:
     if kept.solver is None or kept.R is None or not _are_equal(kept.R, R):
         kept.solver = None
         kept.R, kept.solver = R, RegularizationSolver(system, options)
-    square = dot(system.comm, gradient, kept.solver.solve(gradient))
-    return float(np.fmax(square, by_diagonal**2) ** 0.5)
+    # A singular R has no inverse to measure by.
+    response = np.nan_to_num(kept.solver.solve(gradient), posinf=0.0, neginf=0.0)
+    return float(np.fmax(dot(system.comm, gradient, response), by_diagonal**2) ** 0.5)
 
 
 def _are_equal(first: Block, second: Block) -> bool:

@@ -27,6 +27,7 @@ from dolfin_sand.solvers.automatic import Stalled
 from dolfin_sand.solvers.bordering import Bordering
 from dolfin_sand.solvers.proximal import Singular, is_flat, solve_singular
 from dolfin_sand.solvers.refinement import Progress, Refinement
+from dolfin_sand.solvers.rounding import account_for_rounding
 from dolfin_sand.solvers.selection import candidates
 
 # Stands in the KSP while the user has set no tolerance, so that setting one shows.
@@ -35,6 +36,7 @@ _UNSET_RTOL = 1.1e-16
 _LAST_PATIENCE = 1000
 # A probe has to tell a singular matrix from an ill-conditioned one, so it solves to rounding.
 _PROBE_REDUCTION = 1e-13
+_ROUGH = 0.1
 
 
 @dataclass
@@ -116,6 +118,38 @@ class KKTSolver:
             ProblemError: The system has no solution, the options do not suit it, or memory is
                 too short for its factors.
         """
+        progress = self._solve(
+            system,
+            rhs,
+            guess,
+            objective,
+            forcing=forcing,
+            reduction=reduction,
+            persistent=persistent,
+        )
+        if reduction is None and not self.has_user_tolerance:
+            respond = partial(self._respond, system, persistent=persistent)
+            account_for_rounding(system, progress, forcing, respond)
+        return progress
+
+    def _respond(self, system: KKTSystem, load: KKTVector, *, persistent: bool) -> KKTVector | None:
+        """A solution with one digit, if it can be found. Its iterations do not count."""
+        counted = self.iterations
+        found = self._solve(system, load, load.zeros(), forcing=_ROUGH, persistent=persistent)
+        self.iterations = counted
+        return found.x if found.failure is None else None
+
+    def _solve(
+        self,
+        system: KKTSystem,
+        rhs: KKTVector,
+        guess: KKTVector,
+        objective: Callable[[KKTVector], float] | None = None,
+        *,
+        forcing: float = 0.0,
+        reduction: float | None = None,
+        persistent: bool = True,
+    ) -> Progress:
         if system.low_rank is not None:
             bordered = partial(self._bordered, objective, forcing, reduction, persistent)
             singular = system.cache.entry(Singular)
@@ -192,7 +226,7 @@ class KKTSolver:
         rhs: KKTVector,
         guess: KKTVector,
     ) -> Progress:
-        sparse = partial(self.solve, system.sparse, persistent=persistent)
+        sparse = partial(self._solve, system.sparse, persistent=persistent)
         if system.low_rank is None:
             return sparse(rhs, guess)
         return Bordering(system, sparse).solve(rhs, guess, objective, forcing, reduction)
@@ -258,7 +292,9 @@ class KKTSolver:
     def _breakdowns(self) -> Iterator[None]:
         """Raise ConvergenceError for a numerical failure inside PETSc or a preconditioner."""
         try:
-            yield
+            # A method that overflows is judged by its result, and another takes over.
+            with np.errstate(all="ignore"):
+                yield
         except np.linalg.LinAlgError as error:
             raise ConvergenceError(f"the preconditioner broke down ({error})") from error
         except PETSc.Error as error:
