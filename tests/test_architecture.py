@@ -13,10 +13,11 @@ PACKAGE = ROOT / "dolfin_sand"
 LEAVES = "linalg options runtime"
 # Besides these, every package may import errors and result.
 MAY_IMPORT = {
-    "analysis": f"optimizers solvers block_solvers kkt {LEAVES}",
+    "analysis": f"optimizers simulation solvers block_solvers kkt {LEAVES}",
     "checkpoint": "kkt linalg runtime",
     "output": "runtime",
-    "optimizers": f"solvers block_solvers kkt {LEAVES}",
+    "optimizers": f"simulation solvers block_solvers kkt {LEAVES}",
+    "simulation": f"solvers block_solvers kkt {LEAVES}",
     "solvers": f"preconditioners block_solvers kkt {LEAVES}",
     "preconditioners": f"block_solvers multigrid kkt {LEAVES}",
     "block_solvers": f"multigrid kkt {LEAVES}",
@@ -31,7 +32,7 @@ MAY_IMPORT = {
     "errors": "",
     "result": "",
 }
-SOLVERS = ("optimizers", "solvers", "preconditioners", "multigrid")
+SOLVERS = ("optimizers", "simulation", "solvers", "preconditioners", "multigrid")
 UNKNOWN_TO = {
     **dict.fromkeys((*SOLVERS, "block_solvers", "analysis", "kkt", "linalg"), ("ufl", "dolfinx")),
     "forms": ("petsc4py",),

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfin_sand.errors import ConvergenceError, ProblemError, warn
 from dolfin_sand.kkt.curvature import Curvature
+from dolfin_sand.kkt.model import Model
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers import certificate
 from dolfin_sand.optimizers.hessians.convexity import is_plainly_convex
@@ -15,7 +16,6 @@ from dolfin_sand.optimizers.hessians.saddle import strictly_convex
 from dolfin_sand.optimizers.iterate import Iterate
 from dolfin_sand.optimizers.limits import Limits
 from dolfin_sand.optimizers.local_model import STIFF, LocalModel
-from dolfin_sand.optimizers.model import Model
 from dolfin_sand.optimizers.outcome import Outcome
 from dolfin_sand.optimizers.parts import linear_advice
 from dolfin_sand.optimizers.point import Workspace

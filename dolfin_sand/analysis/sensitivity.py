@@ -16,8 +16,8 @@ import numpy as np
 
 from dolfin_sand.analysis.optimum import Optimum
 from dolfin_sand.errors import ProblemError, warn
+from dolfin_sand.kkt.model import derivatives_at, lagrangian_gradient, sparsity_cost
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.optimizers.model import derivatives_at, lagrangian_gradient, sparsity_cost
 from dolfin_sand.runtime.parallel import Array, anywhere, dot, norm
 from dolfin_sand.solvers.stopping import ACCURACY, TARGET
 

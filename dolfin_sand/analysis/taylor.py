@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from dolfin_sand.kkt.model import Model
 from dolfin_sand.kkt.system import KKTVector
-from dolfin_sand.optimizers.forward import Forward
-from dolfin_sand.optimizers.model import Model
-from dolfin_sand.optimizers.reduced_gradient import with_adjoint
 from dolfin_sand.result import TaylorTest
 from dolfin_sand.runtime.parallel import Array, dot
+from dolfin_sand.simulation.forward import Forward
+from dolfin_sand.simulation.reduced_gradient import with_adjoint
 
 # The error of the tangent must stay below the third-order remainder at the smallest step.
 _TANGENT_RTOL = 1e-12

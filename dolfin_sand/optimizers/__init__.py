@@ -1,5 +1,5 @@
 """The optimiser: one driver, the iterate that it replaces step by step, and its parts.
 
-It sees a problem as a `Model`, so it knows neither UFL nor time. It may import solvers,
-block_solvers, kkt, linalg, options and runtime.
+It sees a problem as a `Model`, so it knows neither UFL nor time. It may import simulation,
+solvers, block_solvers, kkt, linalg, options and runtime.
 """

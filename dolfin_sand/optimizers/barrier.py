@@ -36,7 +36,7 @@ class Pairs:
         """For each limited value, the sum over its pairs."""
         return np.asarray(np.bincount(self.where, parts, len(self.box.lower)), float)
 
-    def spread(self, parts: Array) -> Array:
+    def spread[T: (Array, Mask)](self, parts: T) -> T:
         """The same without the sum, laid out like ``exists``."""
         lines = np.zeros(self.exists.shape, parts.dtype)
         lines[self.exists] = parts

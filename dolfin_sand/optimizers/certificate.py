@@ -5,8 +5,8 @@ from dataclasses import astuple
 import numpy as np
 
 from dolfin_sand.kkt.constraints import Box, StateBounds
+from dolfin_sand.kkt.model import Model
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.optimizers.model import Model
 from dolfin_sand.options.database import Options
 from dolfin_sand.result import Optimality
 from dolfin_sand.runtime.parallel import Array, largest, norm, total

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from dolfin_sand.kkt.model import derivatives_at, sparsity_cost
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.optimizers.certificate import TOLERANCE, magnitude, shortfall
 from dolfin_sand.optimizers.journal import Journal
 from dolfin_sand.optimizers.local_model import LocalModel
-from dolfin_sand.optimizers.model import derivatives_at, sparsity_cost
 from dolfin_sand.optimizers.parts import Cause, Parts, Stall, Step
 from dolfin_sand.options.database import Options
 from dolfin_sand.result import Optimality
@@ -46,7 +46,7 @@ class ErrorEstimate:
         self.change = self._share = np.inf
 
     def forcing(self, is_newton: bool) -> float:
-        """The accuracy that keeps the convergence quadratic (Dembo, Eisenstat and Steihaug, 1982)."""
+        """The accuracy that keeps the convergence quadratic (Dembo et al., 1982)."""
         return float(np.clip(self.change**2 if is_newton else np.inf, *self._forcings))
 
     def propose(self, local: LocalModel, step: KKTVector) -> float:
@@ -153,7 +153,7 @@ class StoppingTest:
         return math.hypot(*local.errors) <= allowed, local
 
     def _zero(self, local: LocalModel, accurate: bool) -> LocalModel | None:
-        """Zero, if the iterates collapse and that is stationary. No relative error would show it."""
+        """Zero, if the iterates collapse and it is stationary. No relative error shows that."""
         residual, model, limits = math.hypot(*local.errors), local.work.model, local.work.limits
         self._largest = max(residual, self._largest)
         if accurate or not 0 < residual <= 10 * _ROUNDING * self._largest:

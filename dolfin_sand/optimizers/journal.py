@@ -11,9 +11,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfin_sand import result
+from dolfin_sand.kkt.model import sparsity_cost
 from dolfin_sand.optimizers.certificate import TOLERANCE
 from dolfin_sand.optimizers.local_model import LocalModel
-from dolfin_sand.optimizers.model import sparsity_cost
 from dolfin_sand.optimizers.parts import Cause, Direction, Parts, Stall, Step
 from dolfin_sand.optimizers.sets import AT_ZERO
 from dolfin_sand.runtime import interrupts
@@ -26,7 +26,10 @@ type Watcher = Callable[[result.Iterate, LocalModel], bool]
 _Reason = PETSc.SNES.ConvergedReason
 # No units make a minimum this low, and soon afterwards squares would overflow.
 _BOTTOMLESS = -1e100
-_HEADER = "step       objective  infeasibility  stationarity     length    damping   active  Krylov  seconds"
+_HEADER = (
+    "step       objective  infeasibility  stationarity     length    damping   active  Krylov"
+    "  seconds"
+)
 
 
 class Stopped(Stall):
@@ -169,8 +172,9 @@ class Journal:
         if self.steps >= limit:
             self._reason = _Reason.DIVERGED_MAX_IT
             advice = (
-                "The steps are short, so the forms are strongly nonlinear here or the state equation "
-                "has no solution. Start from the optimum for a larger regularisation or smoothing"
+                "The steps are short, so the forms are strongly nonlinear here or the state "
+                "equation has no solution. Start from the optimum for a larger regularisation or "
+                "smoothing"
                 if max((entry.step_length or 1.0 for entry in self.history[-3:]), default=1.0) < 1
                 else f"The steps are full, so raise that limit; -{prefix}monitor shows the rate"
             )
@@ -208,8 +212,8 @@ class Journal:
         line = (
             f"{entry.iteration:4d} {entry.objective:15.8e} {local.errors[0]:14.2e} "
             f"{local.errors[1]:13.2e} {length:>10} {damping:>10} "
-            f"{int(total(local.comm, local.iterate.sets.held)):8d} {entry.linear_iterations or 0:7d} "
-            f"{time.perf_counter() - self._clock:8.2f}"
+            f"{int(total(local.comm, local.iterate.sets.held)):8d} "
+            f"{entry.linear_iterations or 0:7d} {time.perf_counter() - self._clock:8.2f}"
         )
         PETSc.Sys.Print(line if self._is_headed else f"{_HEADER}\n{line}", comm=local.comm)
         self._is_headed = True
@@ -230,6 +234,7 @@ class Journal:
         sizes = " ".join(f"{name} {int(total(local.comm, flag))}" for name, flag in flags.items())
         PETSc.Sys.Print(
             f"{self._passes:3d} {'interior' if direction.barrier else 'active':8s} {sizes}  "
-            f"changes {direction.changes}  residual {direction.residual:.3e}  inner iterations {inner}",
+            f"changes {direction.changes}  residual {direction.residual:.3e}  "
+            f"inner iterations {inner}",
             comm=local.comm,
         )

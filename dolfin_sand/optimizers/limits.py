@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dolfin_sand.kkt.constraints import Box
+from dolfin_sand.kkt.model import Model
 from dolfin_sand.kkt.system import KKTVector
-from dolfin_sand.optimizers.model import Model
 from dolfin_sand.runtime.parallel import Array, Mask, anywhere, total
 
 
@@ -47,14 +47,17 @@ class Limits:
         self.is_state, self.is_row = self.join(state=1.0) > 0, self.join(rows=1.0) > 0
         self.is_control = ~(self.is_state | self.is_row)
         self.fixed: Mask = (box.lower == box.upper) & ~self.is_state
-        limited = np.isfinite(box.lower) | np.isfinite(box.upper) | (box.sparsity > 0)
-        self.has_inequalities = anywhere(self.comm, limited & ~self.fixed)
+        matters = np.isfinite(box.lower) | np.isfinite(box.upper) | (box.sparsity > 0)
+        self.has_inequalities = anywhere(self.comm, matters & ~self.fixed)
 
     def __bool__(self) -> bool:
         return bool(self._model.constraints) or self.count > 0
 
     def join(
-        self, control: Array | float = 0.0, state: Array | float = 0.0, rows: Array | float = 0.0
+        self,
+        control: Array | Mask | float = 0.0,
+        state: Array | float = 0.0,
+        rows: Array | float = 0.0,
     ) -> Array:
         """The vector with these parts, as far as they are limited."""
         vector = np.zeros(self.size)

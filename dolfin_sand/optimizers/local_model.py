@@ -9,11 +9,11 @@ import numpy as np
 from dolfin_sand.errors import ConvergenceError, ProblemError
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.low_rank import DenseRows, LowRank
+from dolfin_sand.kkt.model import lagrangian_gradient
 from dolfin_sand.kkt.quantities import Quantities
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers import certificate
 from dolfin_sand.optimizers.hessians.convexity import convexified, is_plainly_convex
-from dolfin_sand.optimizers.model import lagrangian_gradient
 from dolfin_sand.optimizers.point import Point
 from dolfin_sand.result import Optimality
 from dolfin_sand.runtime.parallel import Array, Mask, anywhere, everywhere, largest, norm, total
@@ -118,7 +118,8 @@ class LocalModel(Point):
     def sizes(self) -> Array:
         """What a change of each state's value and of each row counts against; 1 for controls."""
         limits, x, system = self.work.limits, self.x, self.convex
-        ranges, floor = np.ones(1), ACCURACY**0.5 * self.magnitude
+        floor = ACCURACY**0.5 * self.magnitude
+        ranges: Array | float = 1.0
         if limits.on_state is not None:
             ranges = limits.on_state.ranges(self.comm, system.state, self.values[limits.state])
             ranges = np.maximum(ranges, floor * system.scaling.unit / system.state.global_size**0.5)
@@ -239,7 +240,7 @@ class LocalModel(Point):
         if roots.any() or equations.any():
             jacobian = self._quantities.jacobian
             columns = [roots[roots > 0] * jacobian[roots > 0].T, jacobian[equations].T]
-            signs = [np.ones(np.count_nonzero(roots)), np.zeros(equations.sum())]
+            signs: list[Array] = [np.ones(np.count_nonzero(roots)), np.zeros(equations.sum())]
             if dense is not None:
                 columns, signs = [dense.mixture, *columns], [dense.signs, *signs]
             dense = LowRank(self._rows, np.hstack(columns), np.concatenate(signs))

@@ -211,7 +211,7 @@ class Globalization:
         # An interior iterate is given up only for active sets that prove right.
         if direction.unsettled and local.iterate.barrier is not None:
             return Step(local, direction)
-        known = direction.progress and direction.progress.objective
+        known = direction.progress.objective if direction.progress else None
         moved = LocalModel(local.work, direction.along(1.0), known)
         error = np.inf if direction.unsettled else 0.0
         return Step(moved, direction, 1.0, error, noise=direction.noise, change=0.0)

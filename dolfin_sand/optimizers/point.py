@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from dolfin_sand.kkt.constraints import Box
+from dolfin_sand.kkt.model import Model, sparsity_cost
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers.iterate import Iterate
 from dolfin_sand.optimizers.limits import Limits
-from dolfin_sand.optimizers.model import Model, sparsity_cost
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.parallel import Array, Mask, dot, total
 from dolfin_sand.runtime.timing import Stopwatch

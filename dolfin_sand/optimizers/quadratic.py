@@ -8,11 +8,11 @@ import numpy as np
 
 from dolfin_sand.errors import NoStateError, ProblemError
 from dolfin_sand.kkt.curvature import Curvature
+from dolfin_sand.kkt.model import derivatives_at
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.optimizers.hessians.convexity import convexified
 from dolfin_sand.optimizers.hessians.projected_cg import negative_curvature
 from dolfin_sand.optimizers.local_model import LocalModel
-from dolfin_sand.optimizers.model import derivatives_at
 from dolfin_sand.optimizers.point import Workspace
 from dolfin_sand.runtime import interrupts
 from dolfin_sand.runtime.parallel import anywhere, everywhere

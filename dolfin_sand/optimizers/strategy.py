@@ -312,7 +312,7 @@ class Strategy:
 
 
 def _without_rounding(local: LocalModel) -> LocalModel:
-    """The point with exact zeros, so that a switch which is all rounding is not taken for a size."""
+    """The point with exact zeros, so that rounding is not taken for the size of a switch."""
     scales, least = (
         (local.convex.scaling.state, local.convex.control_scale),
         1e3 * EPSILON * local.magnitude,

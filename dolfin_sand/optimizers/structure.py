@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dolfin_sand.optimizers.globalization.feasibility import Feasibility
 from dolfin_sand.optimizers.iterate import Smoothing
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.runtime.parallel import anywhere, dot, largest, norm, random_vector
+from dolfin_sand.simulation.feasibility import Feasibility
 from dolfin_sand.solvers.stopping import ACCURACY, EPSILON
 
 

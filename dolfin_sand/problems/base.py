@@ -18,11 +18,10 @@ from dolfin_sand.fem.assembly import Compiler
 from dolfin_sand.fem.discretization import Discretization
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.sensors import Readings
+from dolfin_sand.kkt.model import sparsity_cost
 from dolfin_sand.kkt.nest import nested_matrix
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.optimizers.driver import optimize
-from dolfin_sand.optimizers.forward import Effort, Forward
-from dolfin_sand.optimizers.model import sparsity_cost
 from dolfin_sand.optimizers.outcome import Outcome
 from dolfin_sand.optimizers.point import Workspace
 from dolfin_sand.options.database import Options
@@ -32,6 +31,7 @@ from dolfin_sand.runtime import interrupts
 from dolfin_sand.runtime.lifetime import collect, collect_all, watch
 from dolfin_sand.runtime.parallel import Array, largest, random_vector
 from dolfin_sand.runtime.timing import Stopwatch
+from dolfin_sand.simulation.forward import Effort, Forward
 from dolfin_sand.solvers.driver import KKTSolver
 
 # Long enough for the third-order remainder to stand above rounding, and short enough to show it.

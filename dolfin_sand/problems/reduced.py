@@ -15,10 +15,10 @@ from dolfin_sand.fem.assembly import DataWatch
 from dolfin_sand.fem.discretization import Discretization
 from dolfin_sand.kkt.constraints import Box
 from dolfin_sand.kkt.system import KKTVector
-from dolfin_sand.optimizers.forward import Forward
-from dolfin_sand.optimizers.reduced_gradient import with_adjoint
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.parallel import Array, anywhere, everywhere
+from dolfin_sand.simulation.forward import Forward
+from dolfin_sand.simulation.reduced_gradient import with_adjoint
 
 type Vector = PETSc.Vec | Array
 

@@ -91,7 +91,7 @@ class Steering:
     def finish(
         self, model: Discretization, limits: Limits, iterate: Iterate, *, is_solution: bool
     ) -> None:
-        """Keep the iterate that the Functions hold. The next solve goes on from an unfinished one."""
+        """Keep the iterate that the Functions hold, and a solution's multipliers."""
         self._remember(model, limits, iterate)
         self._row_multipliers = limits.of_rows(iterate.multipliers) if is_solution else 0.0
 
@@ -153,7 +153,7 @@ def _read(model: Discretization, path: FileName) -> Record:
     record = iterates.load(path, states, controls, model.assembler.state.steps)
     vectors = [*record.on_state.values(), *record.on_control.values()]
     whole = {"state", "adjoint"} <= record.on_state.keys() and "control" in record.on_control
-    if not everywhere(model.comm, [whole, *(np.isfinite(vector).all() for vector in vectors)]):
+    if not everywhere(model.comm, whole and all(np.isfinite(vector).all() for vector in vectors)):
         raise ProblemError(
             f"The checkpoint {path} holds NaN or infinity. Use an earlier checkpoint."
         )

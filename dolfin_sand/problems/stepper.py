@@ -20,7 +20,6 @@ from dolfin_sand.forms.quantities import Terms
 from dolfin_sand.forms.reading import read_equations, require_objective, with_goals
 from dolfin_sand.forms.statement import Functions, Residual, refuse_totals
 from dolfin_sand.kkt.evolution import END
-from dolfin_sand.optimizers.forward import Effort
 from dolfin_sand.problems.arguments import (
     Bounds,
     Conditions,
@@ -33,6 +32,7 @@ from dolfin_sand.problems.arguments import (
 from dolfin_sand.problems.base import ProblemBase, as_list, make_compiler
 from dolfin_sand.result import Result
 from dolfin_sand.runtime.parallel import Array, anywhere, everywhere
+from dolfin_sand.simulation.forward import Effort
 from dolfin_sand.transient import edits
 from dolfin_sand.transient.clock import Clock, StepSize, Update
 from dolfin_sand.transient.dynamics import Dynamics

@@ -35,7 +35,7 @@ def deferred() -> Iterator[None]:
 
 @contextmanager
 def deferred_termination(comm: MPI.Comm) -> Iterator[None]:
-    """Let SIGTERM set `requested` only. At the end it takes its course, on all ranks. Collective."""
+    """Let SIGTERM set `requested` only. At the end it acts on all ranks. Collective."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -50,7 +50,7 @@ class RowBasis:
 
 
 def absorbed(system: KKTSystem, basis: Array, residual: KKTVector) -> Array:
-    """The w whose force is closest to a residual. A stiff term makes that most of it. Collective."""
+    """The w whose force is closest to a residual, as a stiff term's is. Collective."""
     assert system.low_rank is not None
     own = np.abs(system.low_rank.signs)
     squares, vectors = np.linalg.eigh(np.eye(basis.shape[1]) - (basis.T * own) @ basis)

@@ -94,6 +94,6 @@ def require_strict_minimum(system: KKTSystem, solve: Callable[[KKTVector], KKTVe
     def inverse_hessian(x: Array) -> Array:
         return solve(KKTVector(zero, free * x / scale, zero)).control / scale
 
-    low, high = linalg.lanczos_range(comm, inverse_hessian, len(free), steps=_RITZ_STEPS)
+    low, high = linalg.symmetric_range(comm, inverse_hessian, len(free), steps=_RITZ_STEPS)
     if low < -_NEGATIVE * abs(high):
         raise ProblemError(UNBOUNDED)

@@ -17,8 +17,8 @@ from ufl import dx
 
 import dolfin_sand as sand
 from dolfin_sand.checkpoint import iterates
+from dolfin_sand.kkt.model import derivatives_at, lagrangian_gradient
 from dolfin_sand.kkt.system import KKTVector
-from dolfin_sand.optimizers.model import derivatives_at, lagrangian_gradient
 from dolfin_sand.problems.starts import record_of
 from dolfin_sand.problems.transfer import Transfer
 from dolfin_sand.runtime.parallel import anywhere, everywhere, largest

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dolfin_sand.kkt.model import sparsity_cost
 from dolfin_sand.optimizers.local_model import LocalModel
-from dolfin_sand.optimizers.model import sparsity_cost
 from dolfin_sand.optimizers.parts import Direction
 from dolfin_sand.optimizers.point import Point
 from dolfin_sand.runtime.parallel import Array, dot, largest, norm, total

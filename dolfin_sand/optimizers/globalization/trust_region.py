@@ -8,18 +8,18 @@ import numpy as np
 
 from dolfin_sand.block_solvers.state import StateSolver
 from dolfin_sand.errors import ConvergenceError
+from dolfin_sand.kkt.model import sparsity_cost
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers.convergence import ErrorEstimate, is_unresolved
 from dolfin_sand.optimizers.globalization.corrections import correction
-from dolfin_sand.optimizers.globalization.feasibility import LINEAR_RTOL, Feasibility, tangent
 from dolfin_sand.optimizers.globalization.merit import limit_weights
 from dolfin_sand.optimizers.hessians.damping import Damping
 from dolfin_sand.optimizers.hessians.projected_cg import descend
 from dolfin_sand.optimizers.iterate import Iterate
 from dolfin_sand.optimizers.local_model import LocalModel
-from dolfin_sand.optimizers.model import sparsity_cost
 from dolfin_sand.optimizers.parts import Cause, Direction, Globalization, Stall, Step
 from dolfin_sand.runtime.parallel import Array, anywhere, dot, everywhere, total
+from dolfin_sand.simulation.feasibility import LINEAR_RTOL, Feasibility, tangent
 from dolfin_sand.solvers.stopping import ACCURACY, EPSILON
 
 # A step is taken if it gains this share of its prediction (Conn, Gould and Toint, 2000, 17.1).
@@ -55,20 +55,20 @@ class TrustRegion(Globalization):
     def __init__(self, *candidates: LocalModel, warm: bool = False) -> None:
         work = self._work = candidates[0].work
         self._number, self._feasibility = work.options.number, Feasibility(work.model, work.options)
-        self.name = f"trust-region {'' if work.options.choice('hessian') == 'exact' else 'Gauss–Newton '}SQP"
+        is_newton = work.options.choice("hessian") == "exact"
+        self.name = "trust-region SQP" if is_newton else "trust-region Gauss–Newton SQP"
         self._estimate = ErrorEstimate(work.options)
         self._prices: Array | float = 0.0
         self._has_met_saddle = False
         self._share, self._first_length, self._trials = 1.0, 0.0, 0
-        best, *others = [found for c in candidates if (found := self._from_afar(c))] or [None]
-        if best is None:
+        feasible = [found for candidate in candidates if (found := self._from_afar(candidate))]
+        if not feasible:
             raise Stall(
                 Cause.NO_STATE,
                 "the trust region needs a first control for which the state equation has a "
                 "solution, and the forward solve found none. Start from another",
             )
-        for other in others:
-            best = other if best.objective_change(other) + other.extra < best.extra else best
+        best = min(feasible, key=lambda point: feasible[0].objective_change(point) + point.extra)
         best = self._with_adjoint(best, None)
         super().__init__(damping := Damping(best))
         slope = best.reduced_gradient.control * best.convex.free_control
@@ -170,6 +170,7 @@ class TrustRegion(Globalization):
         # The step must do as well as the best multiple of the convex one, its Cauchy point.
         share = -slope / curvature if 0 < -slope < 0.5 * curvature else 1.0
         step, matrix = step.zeros().plus(step, share), direction.system
+        assert matrix is not None
         force = np.where(
             local.soft,
             local.multipliers + local.penalty_stiffness * local.change(step),

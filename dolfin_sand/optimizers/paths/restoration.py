@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from dolfin_sand.errors import ProblemError
+from dolfin_sand.kkt.model import sparsity_cost
 from dolfin_sand.optimizers.iterate import Iterate, Penalty
 from dolfin_sand.optimizers.local_model import STIFF, LocalModel
-from dolfin_sand.optimizers.model import sparsity_cost
 from dolfin_sand.optimizers.parts import Cause, Stall
 from dolfin_sand.runtime.parallel import Array, Mask, anywhere, dot, everywhere, largest, total
 from dolfin_sand.solvers.stopping import ACCURACY, EPSILON, TARGET, relative_change
@@ -84,7 +84,7 @@ class Restoration:
             is_met = violation <= TARGET and (error <= 0.5 * ACCURACY or violation <= 1e3 * EPSILON)
         if is_met and self.target <= TARGET:
             return None
-        # The violation also stays put while the weight is far too small, but then it falls ever faster.
+        # A violation also stays put under too small a weight, but then it falls ever faster.
         stuck = gain < min(_PROGRESS**2, max(2 * self._gain, _PROGRESS**4)) and mean > TARGET
         if stuck and penalty.stiffness >= _PROGRESS * STIFF:
             raise self._conflict(local, excess / local.sizes)
@@ -142,13 +142,16 @@ class Restoration:
         if not names:
             return Stall(
                 Cause.FINAL,
-                f"no admissible control can meet the state bounds: however large their penalty, the "
-                f"state exceeds them by {worst:.1e} of its range. Widen state_bounds or control_bounds",
+                "no admissible control can meet the state bounds: however large their penalty, "
+                f"the state exceeds them by {worst:.1e} of its range. Widen state_bounds or "
+                "control_bounds",
             )
         nearest = np.clip(local.values, limits.box.lower, limits.box.upper)
         value, limit = (limits.of_rows(v)[np.argmax(rows)] for v in (local.values, nearest))
+        within = " within the bounds" * bool(model.constraints)
         return ProblemError(
-            f"The constraints cannot all hold: no control{' within the bounds' * bool(model.constraints)} "
-            f"meets {' and '.join(names)}. The nearest gives {value:.6g} where the limit is "
-            f"{limit:.6g}. Widen the limits.{' Another first guess may help.' * model.nonlinear}"
+            f"The constraints cannot all hold: no control{within} meets {' and '.join(names)}. "
+            f"The nearest gives {value:.6g} where the limit is {limit:.6g}. Widen the limits."
+            + " Another first guess may help."
+            * model.nonlinear
         )

@@ -6,13 +6,13 @@ import numpy as np
 
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers import certificate
-from dolfin_sand.optimizers.globalization.feasibility import Feasibility
 from dolfin_sand.optimizers.iterate import Iterate, Smoothing
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Stall
 from dolfin_sand.optimizers.point import Point
 from dolfin_sand.result import Optimality
 from dolfin_sand.runtime.parallel import Array, norm
+from dolfin_sand.simulation.feasibility import Feasibility
 from dolfin_sand.solvers.stopping import ACCURACY, TARGET, relative_change
 
 # At this share of a switch's size, its rounding begins to show.

@@ -11,10 +11,10 @@ from dolfin_sand.optimizers.journal import Journal
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Direction, Stall
 from dolfin_sand.optimizers.point import Workspace
-from dolfin_sand.optimizers.reduced_gradient import with_adjoint, with_sensitivities
 from dolfin_sand.optimizers.subproblems.reduced_space import LMVM, Reduced
 from dolfin_sand.runtime import interrupts
 from dolfin_sand.runtime.parallel import Array, anywhere, dot, norm
+from dolfin_sand.simulation.reduced_gradient import with_adjoint, with_sensitivities
 from dolfin_sand.solvers.stopping import TARGET
 
 _Reason = PETSc.TAO.ConvergedReason

@@ -8,12 +8,12 @@ import numpy as np
 
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.optimizers.forward import Forward
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Direction, Stall, Step, Subproblem
 from dolfin_sand.optimizers.point import Workspace
-from dolfin_sand.optimizers.reduced_gradient import with_adjoint
 from dolfin_sand.runtime.parallel import Array, dot, norm
+from dolfin_sand.simulation.forward import Forward
+from dolfin_sand.simulation.reduced_gradient import with_adjoint
 from dolfin_sand.solvers.stopping import ACCURACY, relative_change
 
 # The reduced Hessian has many outlying eigenvalues at a small β, so L-BFGS keeps many pairs. These
@@ -57,7 +57,8 @@ class ReducedSAND(Reduced):
 
     def start(self, local: LocalModel) -> LocalModel:
         comm, options, size = local.comm, self.work.options, len(local.x.control)
-        self._scale, self._unit, self._asked = local.plain.control_scale, 0.0, None
+        self._scale, self._unit = local.plain.control_scale, 0.0
+        self._asked: LocalModel | None = None
         self._hessian = PETSc.Mat().create(comm)
         self._hessian.setSizes([(size, PETSc.DECIDE)] * 2)
         self._hessian.setType("lmvmbfgs")

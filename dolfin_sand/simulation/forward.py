@@ -9,9 +9,9 @@ import numpy as np
 from dolfin_sand import linalg
 from dolfin_sand.block_solvers.state import StateSolver
 from dolfin_sand.errors import ConvergenceError, ProblemError
+from dolfin_sand.kkt.model import Model
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.linalg.setup import FactorMemoryError
-from dolfin_sand.optimizers.model import Model
 from dolfin_sand.options.database import Options
 from dolfin_sand.result import Iterate
 from dolfin_sand.runtime import interrupts

@@ -5,8 +5,8 @@ import numpy as np
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.system import KKTVector
-from dolfin_sand.optimizers.forward import Forward
 from dolfin_sand.runtime.parallel import Array, dot, norm, total
+from dolfin_sand.simulation.forward import Forward
 
 # The adjoint's residual is brought to the first share of its source, by a solve whose own relative
 # tolerance stays between the other two.
