@@ -83,11 +83,12 @@ class StoppingTest:
 
     Attributes:
         optimality: The certificate of the last solution.
+        noise: Its error, where rounding keeps that above the accuracy aimed at.
     """
 
     def __init__(self, journal: Journal) -> None:
         self._journal, self._refusals = journal, 0
-        self._residual = self._largest = 0.0
+        self._residual = self._largest = self.noise = 0.0
         self.optimality: Optimality | None = None
 
     def solution(self, step: Step, parts: Parts, target: float) -> LocalModel | None:
@@ -97,6 +98,7 @@ class StoppingTest:
             Stall: The steps keep saying so, and the certificate does not.
         """
         local, accurate, tolerance = step.local, step.error <= target, TOLERANCE
+        self.noise = step.noise
         if step.direction is not None and not step.length:
             return None
         if target > TARGET:
@@ -108,8 +110,8 @@ class StoppingTest:
             accurate &= self._residual <= target**0.5 * local.magnitude
             return parts.subproblem.finish(local) if accurate else None
         if not local.is_exact:
-            if plain := self._zero(local, accurate) or (accurate and _exact_fit(local)):
-                self.optimality = plain.certificate()
+            if plain := self._zero(local, accurate) or _exact_fit(local):
+                self.optimality, self.noise = plain.certificate(), 0.0
                 return plain
             accurate, local = self._has_settled(step, accurate)
             if (tolerated := self._journal.tolerated(accurate)) is not None:
@@ -177,11 +179,13 @@ def _exact_fit(local: LocalModel) -> LocalModel | None:
     system, x, (state, control, _) = local.convex, local.x, local.derivatives
     if system.low_rank is None:
         return None
+    terms = system.low_rank.measure(x.state, x.control)
+    if abs(total(local.comm, state @ x.state + control @ x.control)) > _NEGLIGIBLE * terms @ terms:
+        return None
     gradient = KKTVector(state, control, 0 * state)
     amounts = absorbed(system, RowBasis.of(system).independent, gradient)
     left = gradient.plus(force(system, amounts), -1.0)
     whole, rest = (magnitude(system, x.zeros(), part) for part in (gradient, left))
-    terms = system.low_rank.measure(x.state, x.control)
     if rest > TARGET * whole or np.linalg.norm(amounts) > _NEGLIGIBLE * np.linalg.norm(terms):
         return None
     fit = local.with_duals(0 * x.adjoint, multipliers=0 * local.multipliers)

@@ -46,7 +46,7 @@ def optimize(
                 elif following := strategy.beyond(solution, parts):
                     (parts, local), is_new = following, True
                 else:
-                    return succeeded(solution, test.optimality, step.noise, journal)
+                    return succeeded(solution, test.optimality, test.noise, journal)
             except ConvergenceError as error:
                 stall = Stall.caused_by(error)
                 if not (following := parts and strategy.exchange(local, parts, stall)):

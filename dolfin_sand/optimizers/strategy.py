@@ -304,7 +304,7 @@ class Strategy:
             return limit / 3
         if self._chosen != "auto" or TrustRegion in (*self._failed, type(parts.globalization)):
             return np.inf
-        return 0 if self._is_coefficient else limit
+        return 1 if self._short_steps > 1 and self._is_coefficient else limit
 
     @cached_property
     def _is_coefficient(self) -> bool:

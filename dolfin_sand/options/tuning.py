@@ -31,6 +31,8 @@ OPTIONS = (
         "interior_max_short_steps", "integer", 5, "Very short steps in a row that lose the path"
     ),
     _share("shortest_newton_step", 0.05, "Below this length the exact Hessian gives way"),
+    _factor("damping", 10.0, "Multiple of R that a line search adds when it finds no step"),
+    _factor("damping_decay", 30.0, "That multiple falls by this factor after each full step"),
     _share("least_curvature", 1e-3, "Share of the convex curvature that counts as curved"),
     _share("proximal_share", 1e-4, "Cost of moving a control that has none, relative to its scale"),
     _factor("merit_ceiling", 30.0, "No step raises both J and the violation by this factor"),
@@ -55,6 +57,7 @@ OPTIONS = (
     _share("smoothing_accuracy", 0.3, "Error of a stage, relative to its width"),
     Option("smoothing_steps", "integer", 3, "After a stage of so few steps, that factor grows"),
     _factor("penalty_stiffness", 10.0, "First curvature of a penalty, relative to the objective's"),
+    _share("penalty_progress", 0.1, "A violation that falls to this share has made progress"),
     _factor("penalty_growth", 30.0, "Factor between two weights of a penalty"),
 )
 INNER_PREFIXES: tuple[str, ...] = ()

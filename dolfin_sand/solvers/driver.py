@@ -204,7 +204,7 @@ class KKTSolver:
         if not self.is_certified(system):
             wellposedness.require_enough_equations(system)
             counted = self.iterations
-            wellposedness.require_strict_minimum(system, partial(self._probe, system))
+            wellposedness.require_strict_minimum(system, self._probe)
             system.cache.entry(_Certified).system, self.iterations = system, counted
 
     def is_certified(self, system: KKTSystem) -> bool:

@@ -91,8 +91,9 @@ def _exposure(system: KKTSystem, x: KKTVector) -> float:
 def _shared_forces(system: KKTSystem, x: KKTVector) -> tuple[list[Array], list[Array]]:
     """The sizes of the state's and the control's entries, and what the Hessian makes of them.
 
-    The diagonal is left out: alone, its rounding does no harm. No entry counts as smaller than its
-    field's mean, since the very errors may be what holds it at zero.
+    The diagonal is left out: alone, its rounding does no harm. So are the dense terms, which are
+    never added to any entry. No entry counts as smaller than its field's mean, since the very
+    errors may be what holds it at zero.
     """
     sizes: list[Array] = []
     for space, free, values in (
@@ -102,7 +103,7 @@ def _shared_forces(system: KKTSystem, x: KKTVector) -> tuple[list[Array], list[A
         sums = np.array([(values[f.part].sum(), free[f.part].sum()) for f in space.fields])
         means = [whole / max(count, 1) for whole, count in system.comm.allreduce(sums)]
         sizes.append(np.where(free, np.maximum(values, space.spread(means)), 0.0))
-    images = system.hessian(KKTVector(sizes[0], sizes[1], x.adjoint))
+    images = system.sparse.hessian(KKTVector(sizes[0], sizes[1], x.adjoint))
     parts = zip(images, (system.W, system.R), sizes, strict=True)
     return sizes, [np.abs(image - block.diagonal() * size) for image, block, size in parts]
 

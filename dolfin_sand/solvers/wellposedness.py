@@ -1,6 +1,7 @@
 """Checks that a KKT system has a solution, that it is a minimum, and that its control is unique."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -75,7 +76,9 @@ def require_enough_equations(system: KKTSystem) -> None:
         raise ProblemError(_NOT_UNIQUE.format(cause))
 
 
-def require_strict_minimum(system: KKTSystem, solve: Callable[[KKTVector], KKTVector]) -> None:
+def require_strict_minimum(
+    system: KKTSystem, solve: Callable[[KKTSystem, KKTVector], KKTVector]
+) -> None:
     """Probe the reduced Hessian with ``solve``, unless the objective settles it. Collective."""
     if system.curvature == Curvature.POSITIVE:
         return
@@ -85,14 +88,18 @@ def require_strict_minimum(system: KKTSystem, solve: Callable[[KKTVector], KKTVe
     probe = free * random_vector(comm, len(free))
     control = scale * probe
     rhs = system @ KKTVector(zero, control, zero)
-    if norm(comm, solve(rhs).control / scale - probe) > _PROBE_ERROR * norm(comm, probe):
+    aimed, dense = system, system.low_rank
+    if dense is not None:
+        offsets = dense.measure(zero, control) * (dense.signs == 0)
+        aimed = system.with_low_rank(replace(dense, offsets=offsets))
+    if norm(comm, solve(aimed, rhs).control / scale - probe) > _PROBE_ERROR * norm(comm, probe):
         cause = "to working precision, some change of it leaves the objective as it is"
         raise ProblemError(_NOT_UNIQUE.format(cause))
     if system.curvature == Curvature.NONNEGATIVE:
         return
 
     def inverse_hessian(x: Array) -> Array:
-        return solve(KKTVector(zero, free * x / scale, zero)).control / scale
+        return solve(system, KKTVector(zero, free * x / scale, zero)).control / scale
 
     low, high = linalg.symmetric_range(comm, inverse_hessian, len(free), steps=_RITZ_STEPS)
     if low < -_NEGATIVE * abs(high):

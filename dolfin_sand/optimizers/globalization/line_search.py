@@ -135,7 +135,7 @@ class LineSearch(Globalization):
         """The point to move to, and the share of the step that it is; zero if there is none."""
         merit, end = self._merit, LocalModel(local.work, direction.along(1.0))
         slope, bend = merit.aim(local, direction, energy), None
-        start, is_finite = merit(local), np.isfinite(merit(end))
+        start, is_finite = merit(local) + merit.noise(local), np.isfinite(merit(end))
         if is_finite and (
             unresolved or (slope < 0 and searches.is_sufficient(merit(end), start, slope, 1.0))
         ):

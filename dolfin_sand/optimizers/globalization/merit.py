@@ -7,6 +7,7 @@ from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Direction
 from dolfin_sand.optimizers.point import Point
 from dolfin_sand.runtime.parallel import Array, dot, largest, norm, total
+from dolfin_sand.solvers.stopping import EPSILON
 
 # An ℓ₁ or ℓ₂ merit is exact only with a weight above the multiplier (Han, 1977).
 _MARGIN = 1.1
@@ -71,6 +72,15 @@ class Merit:
         needed = 2 * (slope + 0.25 * energy) / gain if gain > 0 else 0.0
         self._weight = max(needed, least, local.work.options.number("merit_decay") * self._weight)
         return slope - self._weight * gain
+
+    def noise(self, point: Point) -> float:
+        """What the rounding of the constraints' values adds, as their prices may be huge."""
+        limits = point.work.limits
+        if not limits.count:
+            return 0.0
+        return (
+            1e3 * EPSILON * total(point.comm, self._prices * np.abs(point.values) * limits.is_row)
+        )
 
     def _slope_of_limits(self, local: LocalModel, direction: Direction) -> float:
         if not local.work.limits:

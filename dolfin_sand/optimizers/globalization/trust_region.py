@@ -103,6 +103,7 @@ class TrustRegion(Globalization):
         chosen = exact if damping.refines else None
         self._prices = limit_weights(self._prices, direction) if local.work.limits.count else 0.0
         step = direction.step._replace(adjoint=0 * local.x.adjoint)
+        convex_length = damping.length(step.control)
         proposal = _Proposal(step, direction.along(1.0), not direction.unsettled)
         if chosen is not None:
             curved = damping.damped(chosen)
@@ -136,11 +137,17 @@ class TrustRegion(Globalization):
             errors = [abs(self._predicted(local, part, step) - actual) for part in (exact, convex)]
             damping.refines = change < self._number("max_forcing") or errors[0] <= errors[1]
         if trial is None or not ratio >= _ACCEPTABLE:
-            self._share /= damping.shorten(ratio, step.control, abs(predicted))
+            self._share /= damping.shorten(ratio, step.control, abs(predicted), convex_length)
             return self._again(local, direction)
         full = proposal.is_complete and not damping.weight and chosen is exact
         error = estimate.take(full, chosen is not None, forcing, direction.noise)
-        damping.adapt(ratio, change < self._number("max_forcing") ** 2, step.control, -predicted)
+        damping.adapt(
+            ratio,
+            change < self._number("max_forcing") ** 2,
+            step.control,
+            -predicted,
+            convex_length,
+        )
         share = min(length / self._first_length, 1.0) if self._first_length else 1.0
         self._share = min(1.0, self._share * self._number("trust_region_growth") ** (ratio > 0.5))
         self._first_length, self._trials = 0.0, 0

@@ -39,7 +39,6 @@ class Damping(Hessian):
             for f in system.control.fields
         ]
         self.metric = volumes * system.control.spread([ratio or 1.0 for ratio in ratios])
-        self._least_radius = 0.0
         self.weight = self._first = self._radius = self._padding = 0.0
         self.refines, self._relief = False, 1.0
         self._convex: tuple[LocalModel, KKTSystem] | None = None
@@ -101,8 +100,9 @@ class Damping(Hessian):
 
         Damping alone would not bound a step along which the exact Hessian is flat or negative.
         """
-        self._least_radius = self._number("trust_region_growth") * self.length(convex.control)
-        radius = max(self._radius, self._least_radius)
+        radius = max(
+            self._radius, self._number("trust_region_growth") * self.length(convex.control)
+        )
         start, square = convex.control + change.control, self.length(direction.control) ** 2
         if not square:
             return 0.0
@@ -124,10 +124,12 @@ class Damping(Hessian):
                 self.weight = max(self.weight, move / self._number("trust_region_move"))
         self._first = self.weight
 
-    def adapt(self, ratio: float, is_tiny: bool, control: Array, gain: float) -> None:
+    def adapt(
+        self, ratio: float, is_tiny: bool, control: Array, gain: float, convex: float
+    ) -> None:
         """Follow a step that was taken, with this actual over its predicted decrease ``gain``."""
         if ratio < _POOR:
-            self.shorten(ratio, control, gain)
+            self.shorten(ratio, control, gain, convex)
         elif ratio > _GOOD:
             # Each good step in a row frees the next one faster.
             self._relief = min(2 * max(self._relief, 2.0), 1 / self._number("trust_region_damping"))
@@ -142,12 +144,15 @@ class Damping(Hessian):
         else:
             self._relief = 1.0
 
-    def shorten(self, ratio: float, control: Array, gain: float) -> float:
-        """Raise λ so that the step shrinks to the minimum of a parabola; return the factor."""
+    def shorten(self, ratio: float, control: Array, gain: float, convex: float) -> float:
+        """Raise λ so that the step shrinks to the minimum of a parabola; return the factor.
+
+        A step that conjugate gradients took far beyond the ``convex`` length needs only a smaller
+        radius.
+        """
         factor = float(np.clip(2 - ratio, 2.0, 5.0)) if np.isfinite(ratio) else 5.0
         curvature = 2 * gain / (self.length(control) ** 2 or 1.0)
-        # A step that conjugate gradients took far beyond the convex one needs only a shorter leash.
-        if self.length(control) <= factor * self._least_radius or not self.refines:
+        if self.length(control) <= factor * self._number("trust_region_growth") * convex:
             self.weight = max(factor * self.weight, self.weight + (factor - 1) * curvature)
         self._radius, self._relief = self.length(control) / factor, 1.0
         return factor

@@ -12,9 +12,8 @@ from dolfin_sand.runtime.parallel import Array, anywhere, dot
 from dolfin_sand.solvers.proximal import is_flat
 from dolfin_sand.solvers.stopping import EPSILON
 
-# The damping starts at the first, and grows by the second or falls by the third, as the
-# regularisation of Wächter and Biegler (2006, section 3.1) does from a cold start.
-_FIRST_DAMPING, _GROWTH, _DECAY = 10.0, 100.0, 30.0
+# The damping grows as the regularisation of Wächter and Biegler (2006, κ̄⁺) does at first.
+_GROWTH = 100.0
 
 
 class NewtonHessian(Hessian):
@@ -54,7 +53,7 @@ class NewtonHessian(Hessian):
         elif stall.cause in (Cause.CYCLING, Cause.CONFLICT) or self.damping > EPSILON**-0.5:
             return False
         else:
-            self.damping = max(_GROWTH * self.damping, _FIRST_DAMPING)
+            self.damping = max(_GROWTH * self.damping, local.work.options.number("damping"))
         self._system = None
         return True
 
@@ -62,7 +61,8 @@ class NewtonHessian(Hessian):
         """Follow a step that was taken: less damping after a full one, more after a short one."""
         control = direction.step.control
         if length == 1.0:
-            self.damping = self.damping / _DECAY * (self.damping > _FIRST_DAMPING / 3)
+            # Below one it no longer halves a step, and after one more it is dropped.
+            self.damping *= (self.damping > 1) / local.work.options.number("damping_decay")
         elif length < local.work.options.number("short_step") and not self.is_exact:
             cost = dot(local.comm, control, local.convex.R @ control)
             energy = local.convex.energy(direction.step)

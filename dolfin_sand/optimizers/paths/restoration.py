@@ -16,9 +16,6 @@ from dolfin_sand.optimizers.parts import Cause, Stall
 from dolfin_sand.runtime.parallel import Array, Mask, anywhere, dot, everywhere, largest, total
 from dolfin_sand.solvers.stopping import ACCURACY, EPSILON, TARGET, relative_change
 
-# A violation must fall to this share to count as progress (Conn, Gould and Toint, 1991).
-_PROGRESS = 0.1
-
 
 class Restoration:
     """The schedule of the penalty. Everything is collective.
@@ -57,11 +54,12 @@ class Restoration:
         penalty, limits, multipliers = local.iterate.penalty, local.work.limits, local.multipliers
         assert penalty is not None
         excess = limits.box.excess(local.values) * self._soft
+        progress = self._number("penalty_progress")
         shifts = (multipliers - local.iterate.multipliers) / np.where(
             self._soft, penalty.weights, 1.0
         )
         violation, mean = self._violation(local, shifts), self._mean(local, excess)
-        if self._is_temporary and everywhere(local.comm, np.abs(excess) <= _PROGRESS * self._entry):
+        if self._is_temporary and everywhere(local.comm, np.abs(excess) <= progress * self._entry):
             sets = type(local.iterate.sets).marked(
                 limits.box,
                 local.values,
@@ -72,7 +70,7 @@ class Restoration:
                 ),
             )
             return replace(local.iterate, multipliers=multipliers, sets=sets, penalty=None)
-        rate, change, gain = _PROGRESS, np.inf, 1.0
+        rate, change, gain = progress, np.inf, 1.0
         if self._last is not None:
             last, earlier, earlier_mean = self._last
             rate, gain = violation / (earlier or 1.0), abs(1 - mean / (earlier_mean or 1.0))
@@ -85,8 +83,8 @@ class Restoration:
         if is_met and self.target <= TARGET:
             return None
         # A violation also stays put under too small a weight, but then it falls ever faster.
-        stuck = gain < min(_PROGRESS**2, max(2 * self._gain, _PROGRESS**4)) and mean > TARGET
-        if stuck and penalty.stiffness >= _PROGRESS * STIFF:
+        stuck = gain < min(progress**2, max(2 * self._gain, progress**4)) and mean > TARGET
+        if stuck and penalty.stiffness >= progress * STIFF:
             raise self._conflict(local, excess / local.sizes)
         if penalty.stiffness > 1 / EPSILON:
             raise Stall(
@@ -105,7 +103,7 @@ class Restoration:
             growth = 1.0 if is_met else min(growth, 2 * violation / self._tolerance)
             stiffer = Penalty(growth * penalty.stiffness, growth * penalty.weights)
             return replace(local.iterate, penalty=stiffer)
-        is_slow = rate > _PROGRESS or penalty.stiffness < STIFF**0.5
+        is_slow = rate > progress or penalty.stiffness < STIFF**0.5
         return self._weighted(local, growth**is_slow * penalty.stiffness)
 
     def _weighted(self, local: LocalModel, stiffness: float) -> Iterate:
