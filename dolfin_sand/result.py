@@ -24,10 +24,11 @@ class Iterate:
     """One entry of a convergence history.
 
     Attributes:
-        iteration: Steps of the outermost loop so far: SQP, else active-set or interior-point, else
-            Krylov.
-        residual: Norm of the scaled optimality residual, as that loop's monitor prints it.
-        objective: The value of J; None for Krylov iterations, like the entries below.
+        iteration: The optimiser's steps so far; in a linear-quadratic problem without limits, the
+            Krylov iterations.
+        residual: Norm of the scaled optimality residual; see the manual's "Reading a result".
+        objective: The value of J. The history of a linear-quadratic problem may lack it, and
+            the entries below.
         linear_iterations: Krylov iterations in this step.
         step_length: The share of the step that was taken.
     """
@@ -82,7 +83,7 @@ class Result:
         linear_iterations: Outer Krylov iterations, in total.
         nonlinear_iterations: SQP steps; for a linear-quadratic problem, the KKT systems solved.
         method: A line that says what ran.
-        history: The residual at the start and after each step of the outermost loop.
+        history: The residual at the start and after each step.
         timings: This rank's seconds in ``forms`` (the construction; first solve only),
             ``assemble``, ``setup`` and ``solve``, and their ``total``.
         control_active: With bounds or sparsity, −1 at dofs on the lower bound, 1 on the upper,

@@ -7,6 +7,7 @@ import numpy as np
 from dolfin_sand.kkt.model import derivatives_at, sparsity_cost
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.optimizers.certificate import TOLERANCE, magnitude, shortfall
+from dolfin_sand.optimizers.hessians.convexity import with_added_regularization
 from dolfin_sand.optimizers.journal import Journal
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Parts, Stall, Step
@@ -68,7 +69,7 @@ class ErrorEstimate:
         change = self._proposed
         rate = max(change / self.change, forcing) if 0 < self.change < np.inf else 0.5
         stagnant = rate > (0.5 if exact else 1.0) and change <= max(4 * TARGET, _NOISY * noise)
-        self.noise = change if full and stagnant and change > ACCURACY else 0.0
+        self.noise = max(noise, change if full and stagnant and change > ACCURACY else 0.0)
         self.change, self._share = change, self._proposed_share
         if not full:
             self.forget()
@@ -152,6 +153,8 @@ class StoppingTest:
         )
         if self._residual > allowed and local.work.limits.count:
             local = _with_fitted_multipliers(local)
+        if self._residual > allowed and anywhere(local.comm, local.convex.unregularized):
+            local = _with_curved_scales(local)
         return math.hypot(*local.errors) <= allowed, local
 
     def _zero(self, local: LocalModel, accurate: bool) -> LocalModel | None:
@@ -205,6 +208,15 @@ def _with_fitted_multipliers(local: LocalModel) -> LocalModel:
     if anywhere(local.comm, (multipliers * local.iterate.multipliers < 0) & ~limits.fixed):
         return local
     return local.with_duals(multipliers=multipliers)
+
+
+def _with_curved_scales(local: LocalModel) -> LocalModel:
+    """Scales that know F's curvature. A control's effect, and so its scale, may vanish with it."""
+    if local.exact is None:
+        return local
+    curved, added = local.with_duals(), np.abs(local.exact.R.diagonal())
+    curved.convex = with_added_regularization(local.convex, local.convex.unregularized * added)
+    return curved
 
 
 def _violation(solution: LocalModel, found: Optimality, tolerance: float) -> str | None:

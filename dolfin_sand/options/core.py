@@ -1,4 +1,4 @@
-"""Options of the default solvers and of the loops round them."""
+"""Options of the default solvers and of the optimiser."""
 
 from dolfin_sand.options.option import Option
 

@@ -142,7 +142,7 @@ def animate(
 def plot_history(
     results: Result | Mapping[str, Result], *, filename: FileName | None = None
 ) -> None:
-    """Plot the residual against the steps of the outermost loop. Collective.
+    """Plot the residual against the steps of the history. Collective.
 
     Args:
         results: A result, or a dictionary from labels to results.

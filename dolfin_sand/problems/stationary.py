@@ -29,7 +29,7 @@ class ControlProblem(AnalysedProblem):
     """Minimise J(y, u) subject to F(y, u; v) = 0 for all test functions v.
 
     The KKT system of L = J + F(y, u; p) is derived from the forms and solved for state, control
-    and adjoint at once. Nonlinear problems are solved by SQP, and bounds by an active-set loop.
+    and adjoint at once. Nonlinear problems are solved by SQP, and bounds by active sets.
     Construction and all methods are collective.
 
     Args:

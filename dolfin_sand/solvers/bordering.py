@@ -8,10 +8,10 @@ import numpy as np
 from dolfin_sand.errors import ConvergenceError
 from dolfin_sand.kkt.low_rank import LowRank
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.runtime.parallel import Array, total
+from dolfin_sand.runtime.parallel import Array, norm
 from dolfin_sand.solvers.refinement import Progress
 from dolfin_sand.solvers.row_basis import RowBasis, absorbed, force
-from dolfin_sand.solvers.stopping import EPSILON, TARGET, relative_change
+from dolfin_sand.solvers.stopping import ACCURACY, EPSILON, TARGET, relative_change
 
 # Responses are this accurate, so that two passes reach the default accuracy; for a rough solve,
 # no worse than the second.
@@ -104,10 +104,11 @@ class Bordering:
             allowed = max(TARGET, goal and goal * self._share(whole.x.plus(guess, -1.0), whole.x))
             rate = max(kept.accuracy, size / previous)
             # A correction beyond the whole step shows that the sparse solve covered far more.
-            if final and (size * min(rate, 1.0) <= allowed or (rate > _SLOW and size <= _NOISE)):
-                return whole
-            if final and self._is_rounding(correction, amounts):
-                return whole
+            is_done = size * min(rate, 1.0) <= allowed or (rate > _SLOW and size <= _NOISE)
+            if final and (is_done or self._is_rounding(correction, amounts)):
+                # What the forces cancel in the right-hand side leaves its rounding behind.
+                noise = EPSILON * self._load(amounts) / (self._length(whole.x) or np.inf)
+                return replace(whole, noise=max(whole.noise, noise * (ACCURACY < noise < _ROUGH)))
             if rate > _SLOW:
                 kept.found, kept.accuracy = [], kept.accuracy * _FINE
             previous = np.inf if rate > _SLOW else size or np.inf
@@ -148,22 +149,25 @@ class Bordering:
 
     def _is_rounding(self, change: KKTVector, amounts: Array) -> bool:
         """Whether a change is lost in the equations' forces, as where these leave no freedom."""
-        system, held = self._sparse, force(self._system, amounts * (self._dense.signs == 0))
-        scales = list(zip(change, held, (system.scaling.state, system.control_scale), strict=False))
-        moved = total(system.comm, [((part / scale) ** 2).sum() for part, _, scale in scales])
-        forces = total(system.comm, [((part * scale) ** 2).sum() for _, part, scale in scales])
-        return moved <= (1e3 * EPSILON) ** 2 * forces
+        return self._length(change) <= 1e3 * EPSILON * self._load(
+            amounts * (self._dense.signs == 0)
+        )
 
     def _share(self, change: KKTVector, x: KKTVector) -> float:
         """Like `relative_change`, but it may exceed one."""
+        by_field = relative_change(self._sparse, x, x.plus(change))
+        return max(by_field, self._length(change) / (self._length(x) or np.inf))
+
+    def _length(self, x: KKTVector) -> float:
         system = self._sparse
-        scales = system.scaling.state, system.control_scale
-        part, whole = (
-            total(system.comm, [((a / s) ** 2).sum() for a, s in zip(v, scales, strict=False)])
-            for v in (change, x)
-        )
-        by_field = relative_change(system, x, x.plus(change))
-        return max(by_field, (part / whole) ** 0.5 if whole else 0.0)
+        scaled = x.state / system.scaling.state, x.control / system.control_scale
+        return norm(system.comm, np.concatenate(scaled))
+
+    def _load(self, amounts: Array) -> float:
+        """The norm of U w that is dual to `_length`."""
+        system, (state, control, _) = self._sparse, force(self._system, amounts)
+        scaled = state * system.scaling.state, control * system.control_scale
+        return norm(system.comm, np.concatenate(scaled))
 
 
 def _least_squares(matrix: Array, target: Array) -> Array:

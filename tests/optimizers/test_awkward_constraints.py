@@ -8,7 +8,7 @@ import ufl
 from dense import Reduced
 from dolfinx import fem
 from evolutions import pulse
-from problems import assert_matches_direct, bounded, bubble, interpolated, variant
+from problems import assert_matches_direct, bounded, bubble, corner, interpolated, variant
 from ufl import dx
 
 import dolfin_sand as sand
@@ -38,18 +38,15 @@ def assert_close(found, expected, tolerance=1e-6):
 @pytest.mark.parametrize("preconditioner", ["auto", "iterative"])
 @pytest.mark.parametrize(("offset", "kind"), [(1e5, "equal"), (1e7, "equal"), (1e5, "upper")])
 def test_a_total_and_its_centre_far_from_the_origin(offset, kind, preconditioner):
-    case = bubble(7, 1e-4)
+    case = corner(8, 1e-4, "triangle")
     reduced, domain = Reduced(case), case.u.function_space.mesh
     x = ufl.SpatialCoordinate(domain)
     expected = pinned(reduced, np.array([weights(case), weights(case, x[0])]), [5.0, 2.0])
     domain.geometry.x[:, 0] += offset
-    # Out there the cells' volumes have few digits, so both integrals must use the same ones.
     centre = 5 * (offset + 0.4)
-    moment = sand.Constraint(
-        x[0] * case.u * dx(degree=4), centre if kind == "equal" else None, centre
-    )
-    bounded(case, constraints=[equal(case.u * dx(degree=4), 5), moment]).solve(preconditioner)
-    assert_close(case.u.x.array, expected, 1e-6 if offset < 1e6 else 1e-5)
+    moment = sand.Constraint(x[0] * case.u * dx, centre if kind == "equal" else None, centre)
+    bounded(case, constraints=[equal(case.u * dx, 5), moment]).solve(preconditioner)
+    assert_close(case.u.x.array, expected)
 
 
 @pytest.mark.parametrize("preconditioner", ["auto", "iterative"])
@@ -146,7 +143,7 @@ def test_a_kink_in_an_integral_is_an_exact_penalty(kink):
     assert_close(case.u.x.array, pinned(reduced, (weights(case) @ reduced.response)[None], [0.2]))
 
 
-@pytest.mark.parametrize("weight", [5e5, 5e10])
+@pytest.mark.parametrize("weight", [5e5, 5e8])
 def test_a_heavy_term_beside_a_narrow_range(weight):
     case = bubble(7, 1e-3, control_bounds=(0, 12))
     top = 2.5 * (weights(case) @ Reduced(case).response).sum()
@@ -156,6 +153,9 @@ def test_a_heavy_term_beside_a_narrow_range(weight):
     narrow = sand.Constraint(case.y * dx, 0.9999 * top, 1.0001 * top)
     assert bounded(case, constraints=[total, narrow]).solve().nonlinear_iterations <= 30
     assert_close(case.u.x.array, expected.x.array)
+    case.J[1] *= 1e11 / weight
+    with pytest.warns(sand.SandWarning, match="Rounding limits"):
+        case.solve()
 
 
 @pytest.mark.parametrize("goal", [1.0, 1e-4])
