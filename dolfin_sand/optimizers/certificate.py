@@ -46,7 +46,7 @@ def measure(
     if bounds is not None and state_force is not None:
         pull = bounds.pull_back(state_force)
         by_state, by_control = by_state + pull.state, by_control + pull.control
-    whole = magnitude(system, x, derivatives)
+    whole = magnitude(system, _evened(system, x), derivatives)
     adjoint_residual, residual = system.without_kernels(by_state + from_state, residual)
 
     def relative(scale: Array, left: Array, term: Array, entries: Array) -> float:
@@ -95,16 +95,21 @@ def shortfall(optimality: Optimality, tolerance: float = TOLERANCE) -> str | Non
 
 
 def magnitude(system: KKTSystem, x: KKTVector, derivatives: KKTVector) -> float:
-    """The scaled norm of an iterate together with the objective's gradient. Collective.
-
-    No entry of the state or the control weighs more than a typical one. A precise sensor would
-    otherwise make every residual look small.
-    """
+    """The scaled norm of an iterate together with the objective's gradient. Collective."""
     scales = system.scaling.state, system.control_scale, system.scaling.adjoint
-    capped = *map(np.maximum, scales, (system.scaling.unit, system.control_unit)), scales[2]
-    parts = [part / scale for part, scale in zip(x, capped, strict=True)]
+    parts = [part / scale for part, scale in zip(x, scales, strict=True)]
     parts += [part * scale for part, scale in zip(derivatives[:2], scales, strict=False)]
     return float(total(system.comm, [part @ part for part in parts]) ** 0.5)
+
+
+def _evened(system: KKTSystem, x: KKTVector) -> KKTVector:
+    """The iterate, shrunk where an entry weighs more than a typical one.
+
+    A precise sensor would otherwise make every residual look small.
+    """
+    state = np.minimum(system.scaling.state / system.scaling.unit, 1.0)
+    control = np.minimum(system.control_scale / system.control_unit, 1.0)
+    return KKTVector(state * x.state, control * x.control, x.adjoint)
 
 
 def _split(box: Box | None, control: Array, gradient: Array) -> tuple[Array, Array]:

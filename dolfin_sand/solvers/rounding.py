@@ -68,7 +68,9 @@ def _estimate(system: KKTSystem, x: KKTVector, respond: Respond) -> float:
     comm, (state, control) = system.comm, _shared_forces(system, x)[1]
     errors = []
     for sample in range(_SAMPLES):
-        factors = _COMMON_ERROR + _ENTRY_ERROR * random_vector(comm, len(state) + len(control), sample)
+        factors = _COMMON_ERROR + _ENTRY_ERROR * random_vector(
+            comm, len(state) + len(control), sample
+        )
         loads = factors[: len(state)] * state, factors[len(state) :] * control
         if (change := respond(KKTVector(*loads, np.zeros(len(state))))) is None:
             return 1.0

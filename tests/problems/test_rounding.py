@@ -88,7 +88,7 @@ def test_a_method_that_overflows_gives_no_warning_of_numpy():
 
 def test_a_heavy_sensor_out_of_reach_hides_no_free_control():
     # The bound cannot lift the first sensor to its datum, so its multipliers are huge.
-    case, weight = features.poisson(8), 1e12
+    case, weight = features.poisson(8), 1e15
     dense, x = Reduced(case), case.y.function_space.tabulate_dof_coordinates()[:, :2]
     points, data = np.array([[0.125, 0.125], [0.75, 0.75]]), np.array([1.0, 0.1])
     rows = dense.response[[np.linalg.norm(x - point, axis=1).argmin() for point in points]]

@@ -42,4 +42,4 @@ def test_what_the_indices_cannot_count_is_refused(monkeypatch):
     with pytest.raises(sand.ProblemError, match=r"5e.04 unknowns .* 16-bit indices overflow"):
         sand.TransientControlProblem(case.J, case.F, case.y, case.u, **keywords)
     with pytest.raises(sand.ProblemError, match="entries on one rank"):
-        corner(48, 1e-3).solve("coupled_multigrid")
+        corner(64, 1e-3).solve("coupled_multigrid")
