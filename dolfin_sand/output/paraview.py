@@ -43,7 +43,7 @@ def write(result: Result | Sequence[Result], path: FileName) -> None:
         raise ProblemError(f"path must name a folder for the .pvd files, got {path!r}.")
     comm, folder = home.comm, Path(path)
     draft = folder / comm.bcast(partial_name())
-    context = f"Cannot write to {folder}. Free some space, or choose another folder"
+    context = f"Cannot write to {folder}. Choose another folder, or free some space"
     try:
         with shared_failure(comm, context):
             draft.mkdir(parents=True, exist_ok=True)
