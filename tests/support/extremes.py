@@ -30,8 +30,9 @@ FAMILIES = ["plain", "obstacle", "sensors", "sensors at nodes", "logs", "integra
 CELLS_ACROSS = {1: 30, 2: 6, 3: 3}
 # The promises: for the optimum and what takes one more solve, and for the variance of each dof.
 ACCURACY, OF_DERIVATIVES, OF_VARIANCES = 1e-6, 1e-5, 0.05
-# Only weights beyond this, against a regularisation of one, excuse the library from an answer.
-HEAVY = 1e9
+# Only a term that is this much stiffer than the rest, which then keeps half of its digits, excuses
+# the library from an answer.
+HEAVY = 1e8
 
 
 class Declined(Exception):
@@ -242,7 +243,8 @@ def check(drawn):
             if said:
                 raise said[0].message
         except (sand.ConvergenceError, sand.SandWarning) as error:
-            heavy = any(HEAVY * drawn.beta < weight < np.inf for *_, weight in drawn.terms)
+            rest = reference.solve()[2]
+            heavy = any(HEAVY < w * (row @ rest @ row) < np.inf for row, _, w in drawn.terms)
             if heavy and "rounding" in str(error).lower():
                 raise Declined(str(error)) from error
             raise
