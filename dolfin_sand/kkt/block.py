@@ -77,6 +77,10 @@ class Block:
                 diagonal *= weights
         return diagonal
 
+    def couplings(self, x: Array) -> Array:
+        """The product with those stored entries of a square block that are off its diagonal."""
+        return self @ x - self.diagonal() * x
+
     def bound(self) -> float:
         """An upper bound of the operator's maximum norm. Collective."""
         comm, kind = self.stored.comm.tompi4py(), PETSc.NormType

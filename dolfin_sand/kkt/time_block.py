@@ -49,6 +49,10 @@ class _Sum:
         return diagonal.ravel()
 
     @cached_property
+    def by_step(self) -> list[list[Block]]:
+        return [self.at(k) for k in range(self.steps)]
+
+    @cached_property
     def identity(self) -> Block:
         return Block(linalg.diagonal_matrix(self.comm, np.ones(self.shape[0])))
 
@@ -119,6 +123,16 @@ class TimeBlock(Block):
         """For each step, the summands of its diagonal block. Collective."""
         whole = self._expanded()
         return [whole.at(k) for k in range(whole.steps)]
+
+    def couplings(self, x: Array) -> Array:
+        """Within each step. What joins the steps is applied factor by factor, and never stored."""
+        whole: _Sum = self.stored.getPythonContext()
+        lines = (x if self.right is None else self.right * x).reshape(whole.steps, whole.shape[1])
+        product = np.zeros(lines.shape)
+        for line, image, blocks in zip(lines, product, whole.by_step, strict=True):
+            for block in blocks:
+                image += (block.T if self.transposed else block).couplings(line)
+        return self.factor * (1.0 if self.left is None else self.left) * product.ravel()
 
     def bound(self) -> float:
         """None is known."""

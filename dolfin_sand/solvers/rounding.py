@@ -47,15 +47,21 @@ def account_for_rounding(
         system: The matrix.
         progress: The solve.
         forcing: The share of error that the solve was allowed.
-        respond: Solves roughly, or returns None. It is needed only where the `_exposure` is high.
+        respond: Solves roughly, or returns None. It is needed only where the `_exposures` are high.
     """
-    bound = _exposure(system, progress.x)
+    exposures = _exposures(system, progress.x)
+    bound, forces = (
+        sum(e for e, _ in exposures),
+        [force * (e > TARGET / 2) for e, force in exposures],
+    )
     if not bound > TARGET or interrupts.requested(system.comm):
         return
     if progress.failure is not None:
         if bound > ACCURACY and not progress.out_of_iterations:
             progress.failure += f", perhaps because of rounding, {_CAUSE}"
-    elif not (error := _estimate(system, progress.x, respond)) <= max(_MOST_ROUNDING, forcing):
+    elif not (error := _estimate(system, progress.x, forces, respond)) <= max(
+        _MOST_ROUNDING, forcing
+    ):
         progress.failure = (
             f"rounding alone may change the control by {error:.0e} of its size, {_CAUSE}"
         )
@@ -63,9 +69,9 @@ def account_for_rounding(
         progress.noise = max(progress.noise, error)
 
 
-def _estimate(system: KKTSystem, x: KKTVector, respond: Respond) -> float:
+def _estimate(system: KKTSystem, x: KKTVector, forces: list[Array], respond: Respond) -> float:
     """The relative error. If the solves fail, no digit is certain."""
-    comm, (state, control) = system.comm, _shared_forces(system, x)[1]
+    comm, (state, control) = system.comm, forces
     errors = []
     for sample in range(_SAMPLES):
         factors = _COMMON_ERROR + _ENTRY_ERROR * random_vector(
@@ -80,12 +86,16 @@ def _estimate(system: KKTSystem, x: KKTVector, respond: Respond) -> float:
     return float(np.max(errors))
 
 
-def _exposure(system: KKTSystem, x: KKTVector) -> float:
-    """The rounding of the Hessian's energy over the regularisation's: a rough bound."""
-    sizes, forces = _shared_forces(system, x)
-    terms = np.concatenate(sizes) * np.concatenate(forces)
-    error = _ENTRY_ERROR * norm(system.comm, terms) + _COMMON_ERROR * total(system.comm, terms)
-    return error / (_light_energy(system, x.control) or np.inf)
+def _exposures(system: KKTSystem, x: KKTVector) -> list[tuple[float, Array]]:
+    """For the state's rows and the control's, a rough bound of the error, and their forces.
+
+    The bound is the rounding of the Hessian's energy over the regularisation's energy.
+    """
+    comm, light, found = system.comm, _light_energy(system, x.control) or np.inf, []
+    for size, force in zip(*_shared_forces(system, x), strict=True):
+        error = _ENTRY_ERROR * norm(comm, size * force) + _COMMON_ERROR * dot(comm, size, force)
+        found.append((error / light, force))
+    return found
 
 
 def _shared_forces(system: KKTSystem, x: KKTVector) -> tuple[list[Array], list[Array]]:
@@ -102,9 +112,13 @@ def _shared_forces(system: KKTSystem, x: KKTVector) -> tuple[list[Array], list[A
         sums = np.array([(values[f.part].sum(), free[f.part].sum()) for f in space.fields])
         means = [whole / max(count, 1) for whole, count in system.comm.allreduce(sums)]
         sizes.append(np.where(free, np.maximum(values, space.spread(means)), 0.0))
-    images = system.hessian(KKTVector(sizes[0], sizes[1], x.adjoint))
-    parts = zip(images, (system.W, system.R), sizes, strict=True)
-    return sizes, [np.abs(image - block.diagonal() * size) for image, block, size in parts]
+    blocks = system.W, system.R
+    forces = [np.abs(block.couplings(size)) for block, size in zip(blocks, sizes, strict=True)]
+    if system.C is not None or system.low_rank is not None:
+        images = system.hessian(KKTVector(sizes[0], sizes[1], x.adjoint))
+        for force, image, block, size in zip(forces, images, blocks, sizes, strict=True):
+            force += np.abs(image - block @ size)
+    return sizes, forces
 
 
 def _relative_size(comm: MPI.Comm, space: Space, change: Array, value: Array) -> float:
