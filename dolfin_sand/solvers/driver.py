@@ -24,9 +24,9 @@ from dolfin_sand.runtime.timing import Stopwatch
 from dolfin_sand.solvers import wellposedness
 from dolfin_sand.solvers.automatic import Stalled
 from dolfin_sand.solvers.bordering import Bordering
-from dolfin_sand.solvers.heavy_terms import account_for_rounding
 from dolfin_sand.solvers.proximal import is_flat, solve_flat
 from dolfin_sand.solvers.refinement import Progress, Refinement
+from dolfin_sand.solvers.rounding import account_for_rounding
 from dolfin_sand.solvers.selection import candidates
 
 # Stands in the KSP while the user has set no tolerance, so that setting one shows.
