@@ -54,6 +54,7 @@ class Stall(ConvergenceError):
         """That of a KKT solve which has failed."""
         options = local.work.options
         final = progress.out_of_iterations and options.given("ksp_max_it")
+        final |= progress.is_lost_in_rounding
         where = ", in the linearised problem" * (not local.is_exact)
         return cls(
             Cause.FINAL if final else Cause.LINEAR_SOLVE,
@@ -218,7 +219,8 @@ class Globalization:
 
     def refuse(self, local: LocalModel, direction: Direction | None, stall: Stall) -> Step:
         """Stay and try a safer Hessian, or else pass the stall on. Collective."""
-        if stall.cause is Cause.FINAL or not self.hessian.strengthen(local, stall):
+        is_final = stall.cause is Cause.FINAL and not self.hessian.is_exact
+        if is_final or not self.hessian.strengthen(local, stall):
             raise stall
         return Step(local, direction)
 

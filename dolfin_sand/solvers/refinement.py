@@ -48,6 +48,7 @@ class Progress:
         objective: Its objective, or None if that has not been evaluated.
         failure: Why the last method gave up, or None.
         out_of_iterations: Whether it gave up because of ``ksp_max_it``.
+        is_lost_in_rounding: Whether the matrix itself has too few digits for an answer.
         noise: The relative error, where rounding keeps it above the accuracy aimed at.
         amounts: The factor of each column of a low-rank term; for an equation, its multiplier.
     """
@@ -58,6 +59,7 @@ class Progress:
     history: list[Iterate] = field(default_factory=list)
     failure: str | None = None
     out_of_iterations: bool = False
+    is_lost_in_rounding: bool = False
     noise: float = 0.0
     amounts: Array = field(default_factory=lambda: np.zeros(0))
 
