@@ -10,6 +10,7 @@ from dolfin_sand.kkt.curvature import Curvature
 from dolfin_sand.kkt.model import Model
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers import certificate
+from dolfin_sand.optimizers.convergence import fairly_judged
 from dolfin_sand.optimizers.hessians.convexity import is_plainly_convex
 from dolfin_sand.optimizers.hessians.projected_cg import negative_curvature
 from dolfin_sand.optimizers.hessians.saddle import strictly_convex
@@ -194,7 +195,9 @@ class Optimum:
         same &= not anywhere(model.comm, model.constraints.clip(x.control) != x.control)
         if outcome.optimality is not None:
             allowed = _SAME_RESIDUALS * max(astuple(outcome.optimality))
-            same &= max(astuple(local.certificate())) <= max(allowed, certificate.TOLERANCE)
+            same &= max(astuple(fairly_judged(local).certificate())) <= max(
+                allowed, certificate.TOLERANCE
+            )
         if not same:
             raise ProblemError(
                 "The data have changed since the last solve(), so its result is no optimum any "

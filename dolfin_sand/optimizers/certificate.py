@@ -11,6 +11,7 @@ from dolfin_sand.options.database import Options
 from dolfin_sand.result import Optimality
 from dolfin_sand.runtime.parallel import Array, largest, norm, total
 from dolfin_sand.solvers.control_norm import dual_norm
+from dolfin_sand.solvers.stopping import magnitude
 
 # A residual is a derivative of the error, so it is larger than the 1e-6 that the error meets.
 TOLERANCE = 1e-4
@@ -92,14 +93,6 @@ def shortfall(optimality: Optimality, tolerance: float = TOLERANCE) -> str | Non
         if not value <= tolerance:
             return f"{name} by {value:.1e} of its terms"
     return None
-
-
-def magnitude(system: KKTSystem, x: KKTVector, derivatives: KKTVector) -> float:
-    """The scaled norm of an iterate together with the objective's gradient. Collective."""
-    scales = system.scaling.state, system.control_scale, system.scaling.adjoint
-    parts = [part / scale for part, scale in zip(x, scales, strict=True)]
-    parts += [part * scale for part, scale in zip(derivatives[:2], scales, strict=False)]
-    return float(total(system.comm, [part @ part for part in parts]) ** 0.5)
 
 
 def _evened(system: KKTSystem, x: KKTVector) -> KKTVector:

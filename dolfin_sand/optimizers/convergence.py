@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfin_sand.kkt.model import derivatives_at, sparsity_cost
 from dolfin_sand.kkt.system import KKTVector
-from dolfin_sand.optimizers.certificate import TOLERANCE, magnitude, shortfall
+from dolfin_sand.optimizers.certificate import TOLERANCE, shortfall
 from dolfin_sand.optimizers.hessians.convexity import with_added_regularization
 from dolfin_sand.optimizers.journal import Journal
 from dolfin_sand.optimizers.local_model import LocalModel
@@ -15,7 +15,7 @@ from dolfin_sand.options.database import Options
 from dolfin_sand.result import Optimality
 from dolfin_sand.runtime.parallel import anywhere, dot, total
 from dolfin_sand.solvers.row_basis import RowBasis, absorbed, force
-from dolfin_sand.solvers.stopping import ACCURACY, TARGET, relative_change
+from dolfin_sand.solvers.stopping import ACCURACY, TARGET, magnitude, relative_change
 
 # A step or a residual below the first share of the whole iterate is rounding. So is one below the
 # second that has stopped shrinking, and no error matters after a change that small.
@@ -151,10 +151,7 @@ class StoppingTest:
         allowed = max(
             min(10 * ACCURACY * local.magnitude, before), _NEGLIGIBLE * local.magnitude / 10
         )
-        if self._residual > allowed and local.work.limits.count:
-            local = _with_fitted_multipliers(local)
-        if self._residual > allowed and anywhere(local.comm, local.convex.unregularized):
-            local = _with_curved_scales(local)
+        local = local if self._residual <= allowed else fairly_judged(local)
         return math.hypot(*local.errors) <= allowed, local
 
     def _zero(self, local: LocalModel, accurate: bool) -> LocalModel | None:
@@ -172,6 +169,11 @@ class StoppingTest:
         return (
             zero if local.iterate.barrier is None and local.lagrangian_change(zero) <= 0 else None
         )
+
+
+def fairly_judged(local: LocalModel) -> LocalModel:
+    """The point with forces and scales under which its residuals say how near it is. Collective."""
+    return _with_curved_scales(_with_fitted_forces(local))
 
 
 def _exact_fit(local: LocalModel) -> LocalModel | None:
@@ -197,22 +199,33 @@ def _exact_fit(local: LocalModel) -> LocalModel | None:
     return None if shortfall(found) or _violation(fit, found, TOLERANCE) else fit
 
 
-def _with_fitted_multipliers(local: LocalModel) -> LocalModel:
-    """The rows' multipliers that fit best. Newton's lag behind where a gradient tends to zero."""
-    held, limits = local.iterate.sets.held, local.work.limits
-    if not anywhere(local.comm, held & limits.is_row):
+def _with_fitted_forces(local: LocalModel) -> LocalModel:
+    """The forces of the dense rows that fit best.
+
+    Newton's multipliers lag behind where a constraint's gradient tends to zero. The force of a
+    heavy term is mostly the rounding of its integral, so it may change as rounding in x would.
+    """
+    limits, iterate = local.work.limits, local.iterate
+    held = iterate.sets.held & ~limits.is_state
+    system = local.restricted(local.convex, held)
+    if (dense := system.low_rank) is None:
         return local
-    system = local.restricted(local.convex.sparse, held & ~limits.is_state)
     amounts = absorbed(system, RowBasis.of(system).independent, local.reduced_gradient)
-    multipliers = local.iterate.multipliers - local.row_forces(held, amounts)
-    if anywhere(local.comm, (multipliers * local.iterate.multipliers < 0) & ~limits.fixed):
+    multipliers = iterate.multipliers - local.row_forces(held, amounts)
+    if anywhere(local.comm, (multipliers * iterate.multipliers < 0) & ~limits.fixed):
         return local
-    return local.with_duals(multipliers=multipliers)
+    room = _NEGLIGIBLE * np.abs(dense.signs * dense.measure(*local.x[:2]))
+    fitted, forces = (
+        local.with_duals(multipliers=multipliers),
+        dense.force(np.clip(amounts, -room, room)),
+    )
+    fitted.derivatives = local.derivatives.plus(KKTVector(*forces, 0 * local.residual), -1.0)
+    return fitted
 
 
 def _with_curved_scales(local: LocalModel) -> LocalModel:
     """Scales that know F's curvature. A control's effect, and so its scale, may vanish with it."""
-    if local.exact is None:
+    if not anywhere(local.comm, local.convex.unregularized) or local.exact is None:
         return local
     curved, added = local.with_duals(), np.abs(local.exact.R.diagonal())
     curved.convex = with_added_regularization(local.convex, local.convex.unregularized * added)

@@ -17,7 +17,7 @@ from dolfin_sand.optimizers.hessians.convexity import convexified, is_plainly_co
 from dolfin_sand.optimizers.point import Point
 from dolfin_sand.result import Optimality
 from dolfin_sand.runtime.parallel import Array, Mask, anywhere, everywhere, largest, norm, total
-from dolfin_sand.solvers.stopping import ACCURACY
+from dolfin_sand.solvers.stopping import ACCURACY, magnitude
 
 # A difference below this share of its terms is rounding.
 _CANCELLED = 1e-13
@@ -112,13 +112,15 @@ class LocalModel(Point):
     @cached_property
     def magnitude(self) -> float:
         """The scaled norm of the iterate and the objective's gradient."""
-        return certificate.magnitude(self.convex, self.x, self.derivatives)
+        return magnitude(self.convex, self.x, self.derivatives)
 
     @cached_property
     def sizes(self) -> Array:
         """What a change of each state's value and of each row counts against; 1 for controls."""
         limits, x, system = self.work.limits, self.x, self.convex
-        floor = ACCURACY**0.5 * self.magnitude
+        # The adjoint is left out, as it grows without limit where the limits conflict.
+        primal = x._replace(adjoint=0 * x.adjoint)
+        floor = ACCURACY**0.5 * magnitude(system, primal, self.derivatives)
         ranges: Array | float = 1.0
         if limits.on_state is not None:
             ranges = limits.on_state.ranges(self.comm, system.state, self.values[limits.state])
@@ -193,11 +195,14 @@ class LocalModel(Point):
         return KKTVector(state, control, adjoint)
 
     def load(self, system: KKTSystem) -> KKTVector:
-        """The right-hand side for the next iterate, rather than for the step."""
+        """The right-hand side for the next iterate, rather than for the step.
+
+        It lacks the dense terms times x, whose rounding would drown the rest if they are heavy.
+        """
         if self.work.program is not None and system is self.plain:
             return self.work.program[1]
         x, (by_state, by_control, residual) = self.x, self.derivatives
-        state, curved = system.hessian(x)
+        state, curved = system.sparse.hessian(x)
         control = (curved - by_control) * system.free_control
         if norm(self.comm, control) <= _CANCELLED * norm(self.comm, curved):
             control[:] = 0.0  # Spares a solve with R where the control is eliminated.
@@ -205,17 +210,18 @@ class LocalModel(Point):
             state - by_state, control, system.A @ x.state + system.B @ x.control - residual
         )
 
-    @cached_property
-    def penalty_stiffness(self) -> Array:
-        """The second derivative of the penalty by the limited values."""
+    def penalty_piece(self, values: Array) -> tuple[Array, Array]:
+        """The force here, and the stiffness, of the penalty's quadratic piece at these values."""
         if (penalty := self.iterate.penalty) is None:
-            return np.zeros(self.work.limits.size)
-        return np.asarray(penalty.weights * ((self.multipliers != 0) | self.work.limits.fixed))
+            return np.zeros(len(values)), np.zeros(len(values))
+        force = self.penalty_force(values)
+        stiffness = penalty.weights * ((force != 0) | self.work.limits.fixed)
+        return force + stiffness * (self.values - values), stiffness
 
     def restricted(
-        self, system: KKTSystem, held: Mask, at: Array | None = None, stiffness: Array | float = 0.0
+        self, system: KKTSystem, held: Mask, at: Array | None = None, stiffness: Array | None = None
     ) -> KKTSystem:
-        """The matrix with some limited values held, and with the penalty's and a further stiffness.
+        """The matrix with some limited values held, and a stiffness: by default the penalty's.
 
         A held control is no unknown; ``at`` has its value. A held row is an equation, and these
         come last in the low-rank term. A held state gets a `STIFF` penalty.
@@ -223,7 +229,7 @@ class LocalModel(Point):
         limits, size = self.work.limits, system.control.size
         if not limits:
             return system
-        stiffness = stiffness + self.penalty_stiffness
+        stiffness = self.penalty_piece(self.values)[1] if stiffness is None else stiffness
         on_control, on_state = limits.of_control(stiffness, size), stiffness[limits.state]
         if limits.on_state is not None:
             on_state = on_state + STIFF * held[limits.state] / self.convex.scaling.state**2
@@ -250,13 +256,18 @@ class LocalModel(Point):
             else sparse.with_low_rank(dense)
         )
 
-    def aimed(self, system: KKTSystem, held: Mask, changes: Array) -> KKTSystem:
-        """A `restricted` matrix whose solutions change the held rows by so much."""
-        equations, dense = self.work.limits.of_rows(1.0 * held) > 0, system.low_rank
-        if dense is None or not equations.any():
+    def aimed(
+        self, system: KKTSystem, held: Mask, changes: Array, origin: KKTVector | None = None
+    ) -> KKTSystem:
+        """A `restricted` matrix whose solutions change the held rows by so much.
+
+        With an ``origin``, these and all other dense terms count from there.
+        """
+        if (dense := system.low_rank) is None:
             return system
-        offsets = np.zeros(len(dense.signs))
-        offsets[dense.signs == 0] = self.work.limits.of_rows(changes)[equations]
+        limits = self.work.limits
+        offsets = np.zeros(len(dense.signs)) if origin is None else dense.measure(*origin[:2])
+        offsets[dense.signs == 0] += limits.of_rows(changes)[limits.of_rows(1.0 * held) > 0]
         return system.with_low_rank(replace(dense, offsets=offsets))
 
     def row_forces(self, held: Mask, amounts: Array) -> Array:

@@ -83,6 +83,7 @@ class Direction:
         energy: The step's square in the subproblem's Hessian.
         forces: The size of each limit's next multiplier.
         held: The limits that ``system`` holds.
+        penalty: The force and the stiffness with which it has seen the soft limits.
         unsettled: How much the next active sets would change the step, relative to it.
         changes: How many limits are about to change sides.
         residual: How far that would move the solution; for a barrier, the duality gap.
@@ -97,6 +98,7 @@ class Direction:
     energy: Callable[[], float]
     forces: Array
     held: Mask = field(default_factory=lambda: np.zeros(0, bool))
+    penalty: tuple[Array, Array] | None = None
     unsettled: float = 0.0
     changes: int = 0
     residual: float = 0.0

@@ -93,7 +93,9 @@ class Strategy:
     def watch(self, step: Step, parts: Parts) -> None:
         """Raise a `Stall` if this step shows that another part should take over."""
         local, tolerance = step.local, self._options.number("state_bound_tolerance")
-        if self._limits.on_state and step.length and isinstance(parts.subproblem, ActiveSet):
+        # A trust region first finds its valley, which the interior point might miss.
+        is_due = step.length and (step.error < np.inf or local.iterate.damping is None)
+        if self._limits.on_state and is_due and isinstance(parts.subproblem, ActiveSet):
             # Even a tiny violation may take a large change of the control to remove.
             tolerance *= 1.0 if self._has_loose_bounds else ACCURACY**0.5
             if _violation(local, self._limits.is_state) > tolerance:
@@ -169,9 +171,12 @@ class Strategy:
             )
             is_needed |= cause is Cause.LINEAR_SOLVE
             is_needed |= cause is Cause.STATE_BOUNDS and not self._has_loose_bounds
-        is_possible = self._limits.has_inequalities and not isinstance(globalization, TrustRegion)
-        if not (is_needed and is_possible) or InteriorPoint in self._failed:
+        if not (is_needed and self._limits.has_inequalities) or InteriorPoint in self._failed:
             return None
+        if isinstance(globalization, TrustRegion):
+            if cause is not Cause.STATE_BOUNDS:
+                return None
+            globalization = LineSearch(self._work)
         if local.iterate.barrier is None:
             self._interior = InteriorPoint(self._work, warm=False)
         return Parts(self._interior, globalization), local
@@ -196,9 +201,10 @@ class Strategy:
     def _restore_if_violated(
         self, local: LocalModel, parts: Parts, stall: Stall
     ) -> Exchange | None:
-        """Limits that are violated are the likeliest cause of a stall."""
+        """Violated limits are the likeliest cause of a stall, and no other part holds a state."""
         limits = self._limits
-        if stall.cause in _OF_LIMITS or _violation(local, ~limits.is_control) > ACCURACY**0.5:
+        holds_state = anywhere(local.comm, local.iterate.sets.held[limits.state])
+        if holds_state or _is_infeasible(local, stall):
             return self._restore(local, parts, stall)
         return None
 
@@ -235,7 +241,11 @@ class Strategy:
             return None
         name = "restoration" if anywhere(local.comm, soft & limits.is_row) else "Moreau–Yosida path"
         globalization = LineSearch(self._work) if local.is_exact else globalization
-        local = self._softened(subproblem.finish(local), soft, name)
+        local = subproblem.finish(local)
+        if _is_infeasible(local, stall):
+            # Where limits cannot be met, their multipliers have diverged.
+            local = local.with_duals(multipliers=local.iterate.multipliers * ~soft)
+        local = self._softened(local, soft, name)
         # This is another problem, on which each part gets a new chance.
         self._failed, self._interior = set(), InteriorPoint(self._work, warm=False)
         is_interior = not isinstance(globalization, TrustRegion) and needs_barrier(local)
@@ -321,6 +331,11 @@ def _without_rounding(local: LocalModel) -> LocalModel:
     return local.moved(
         x=local.x._replace(state=state, control=local.work.model.constraints.clip(control))
     )
+
+
+def _is_infeasible(local: LocalModel, stall: Stall) -> bool:
+    limits = local.work.limits
+    return stall.cause in _OF_LIMITS or _violation(local, ~limits.is_control) > ACCURACY**0.5
 
 
 def _violation(local: LocalModel, where: Mask) -> float:

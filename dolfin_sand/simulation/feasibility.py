@@ -6,10 +6,10 @@ from dolfin_sand.block_solvers.state import StateSolver
 from dolfin_sand.errors import ConvergenceError, ProblemError
 from dolfin_sand.kkt.model import Model
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.optimizers.certificate import magnitude
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.parallel import Array, everywhere, norm
 from dolfin_sand.simulation.forward import Forward
+from dolfin_sand.solvers.stopping import magnitude
 
 # What is left of F enters the merit only to second order, as that includes p · F.
 _LAST_CORRECTION = 1e-7

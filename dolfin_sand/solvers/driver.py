@@ -29,6 +29,7 @@ from dolfin_sand.solvers.proximal import Singular, is_flat, solve_singular
 from dolfin_sand.solvers.refinement import Progress, Refinement
 from dolfin_sand.solvers.rounding import account_for_rounding
 from dolfin_sand.solvers.selection import candidates
+from dolfin_sand.solvers.stopping import ACCURACY
 
 # Stands in the KSP while the user has set no tolerance, so that setting one shows.
 _UNSET_RTOL = 1.1e-16
@@ -127,7 +128,9 @@ class KKTSolver:
             reduction=reduction,
             persistent=persistent,
         )
-        if reduction is None and not self.has_user_tolerance:
+        # The error of a rougher solve is left to the steps after it.
+        is_accurate = reduction is None and forcing < 20 * ACCURACY
+        if is_accurate and not self.has_user_tolerance:
             respond = partial(self._respond, system, persistent=persistent)
             account_for_rounding(system, progress, forcing, respond)
         return progress

@@ -80,6 +80,10 @@ def _estimate(system: KKTSystem, x: KKTVector, forces: list[Array], respond: Res
         )
         loads = factors[: len(state)] * state, factors[len(state) :] * control
         if (change := respond(KKTVector(*loads, np.zeros(len(state))))) is None:
+            # Where the state has a gauge, nothing balances a random load. One from A does.
+            multiplier = loads[0] / np.where(diagonal := system.A.diagonal(), diagonal, np.inf)
+            change = respond(KKTVector(system.A.T @ multiplier, loads[1], 0 * multiplier))
+        if change is None:
             return 1.0
         of_control = _relative_size(comm, system.control, change.control, x.control + system.held)
         of_state = norm(comm, change.state) / (norm(comm, x.state) or np.inf)

@@ -16,7 +16,7 @@ from dolfin_sand.kkt.space import Space
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.preconditioners.formulation import Formulation
 from dolfin_sand.runtime import interrupts
-from dolfin_sand.runtime.parallel import Array, norm, random_vector
+from dolfin_sand.runtime.parallel import Array, norm, random_vector, total
 
 # The promised relative error of the objective and the control.
 ACCURACY = 1e-6
@@ -64,6 +64,18 @@ def relative_change(system: KKTSystem, new: KKTVector, old: KKTVector) -> float:
     )
     squares = system.comm.allreduce(np.array([state, *control]))
     return float(np.max([math.sqrt(a / np.maximum(a, b)) if a else 0.0 for a, b in squares]))
+
+
+def magnitude(system: KKTSystem, x: KKTVector, derivatives: KKTVector) -> float:
+    """The scaled norm of an iterate together with the objective's gradient. Collective."""
+    scales = system.scaling.state, system.control_scale, system.scaling.adjoint
+    parts = [part / scale for part, scale in zip(x, scales, strict=True)]
+    # The scale of a control without a cost grows without limit where its effect vanishes.
+    parts += [
+        derivatives.state * scales[0],
+        derivatives.control * scales[1] * ~system.unregularized,
+    ]
+    return float(total(system.comm, [part @ part for part in parts]) ** 0.5)
 
 
 @dataclass

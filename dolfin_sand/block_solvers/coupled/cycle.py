@@ -206,11 +206,14 @@ class CoupledCycle:
         if strength == Strength.SCHWARZ:
             # Beside an active set and for a tiny regularisation, what ILU drops outweighs A.
             defaults = {**_MINIMAL_RESIDUAL, **_OVERLAPPING, "mg_levels_pc_asm_overlap": 2}
-            defaults |= {**prefixed("mg_levels_sub_", block_defaults()), "pc_mg_cycle_type": "v"}
+            defaults |= {"mg_levels_sub_pc_type": "lu", "pc_mg_cycle_type": "v"}
             for level, matrix in zip(range(levels, 0, -1), self._matrices, strict=False):
                 # Each rank has its own options, and so a number that suits its rows.
                 blocks = 1 + matrix.getLocalSize()[0] // self._factorised_rows()
                 defaults[f"mg_levels_{level}_pc_asm_local_blocks"] = blocks
+                # A single block can afford the default package, which copes with null pivots.
+                if blocks > 1:
+                    defaults |= prefixed(f"mg_levels_{level}_sub_", block_defaults())
         return defaults
 
     def _factorised_rows(self) -> int:

@@ -1,10 +1,12 @@
 """The second-order correction, which bends a step round the curvature of the equations."""
 
+import numpy as np
+
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Direction
 from dolfin_sand.optimizers.point import Point
-from dolfin_sand.runtime.parallel import Array
+from dolfin_sand.runtime.parallel import Array, everywhere
 
 
 def correction(
@@ -20,7 +22,7 @@ def correction(
         forcing: The accuracy of the solve.
     """
     zero, system = local.x.zeros(), direction.system
-    if system is None:
+    if system is None or not everywhere(local.comm, np.isfinite(end.values)):
         return None
     if local.work.limits.count:
         system = local.aimed(system, direction.held, aimed - end.values)

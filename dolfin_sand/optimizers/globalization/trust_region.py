@@ -177,12 +177,9 @@ class TrustRegion(Globalization):
         # The step must do as well as the best multiple of the convex one, its Cauchy point.
         share = -slope / curvature if 0 < -slope < 0.5 * curvature else 1.0
         step, matrix = step.zeros().plus(step, share), direction.system
-        assert matrix is not None
-        force = np.where(
-            local.soft,
-            local.multipliers + local.penalty_stiffness * local.change(step),
-            end.multipliers,
-        )
+        assert matrix is not None and direction.penalty is not None
+        pressing, stiffness = direction.penalty
+        force = np.where(local.soft, pressing + stiffness * local.change(step), end.multipliers)
         gradient = local.plus_force(local.gradient, force).plus(
             KKTVector(*curved.hessian(step), step.adjoint)
         )
@@ -190,7 +187,7 @@ class TrustRegion(Globalization):
         accuracy = self.forcing() ** (1.0 if self._has_met_saddle else 0.5)
         try:
             found = descend(
-                local.restricted(curved, direction.held).hessian,
+                local.restricted(curved, direction.held, stiffness=stiffness).hessian,
                 matrix,
                 work,
                 gradient.zeros().plus(gradient, -1.0),
@@ -284,7 +281,7 @@ class TrustRegion(Globalization):
 
         end = at(local.x.plus(proposal.step))
         aimed = local.values + local.change(proposal.step)
-        aimed = np.where(direction.held & (not self._is_infeasible(local)), sets.low, aimed)
+        aimed = np.where(sets.held & (not self._is_infeasible(local)), sets.low, aimed)
         previous = whole = length(proposal.step.control)
         tolerance = self._number("projected_cg_forcing")
         for _ in range(bends * self._work.options.integer("trust_region_corrections")):

@@ -3,14 +3,13 @@
 import numpy as np
 
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.optimizers.certificate import magnitude
 from dolfin_sand.optimizers.hessians.convexity import is_plainly_convex, with_added_regularization
 from dolfin_sand.optimizers.hessians.projected_cg import negative_curvature, respond
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.point import Workspace
 from dolfin_sand.optimizers.sets import ActiveSets
 from dolfin_sand.runtime.parallel import anywhere, dot, largest, norm, random_vector, total
-from dolfin_sand.solvers.stopping import ACCURACY
+from dolfin_sand.solvers.stopping import ACCURACY, magnitude
 
 
 def way_down(local: LocalModel) -> KKTVector | None:

@@ -40,8 +40,7 @@ class Restoration:
 
     def begin(self, local: LocalModel) -> Iterate:
         """The iterate with the first penalty."""
-        iterate = replace(local.iterate, multipliers=local.iterate.multipliers * ~self._soft)
-        local = LocalModel(local.work, replace(iterate, penalty=None, barrier=None))
+        local = local.with_duals(penalty=None)
         return self._weighted(local, self._number("penalty_stiffness"))
 
     def advance(self, local: LocalModel) -> Iterate | None:

@@ -29,9 +29,11 @@ class _Search:
     system: KKTSystem | None
     sets: ActiveSets
     guess: KKTVector
+    penalty: tuple[Array, Array]
     fewest: float = np.inf
     least: float = np.inf
     stalled: int = 0
+    is_frozen: bool = False
 
 
 class ActiveSet(Subproblem):
@@ -51,21 +53,29 @@ class ActiveSet(Subproblem):
         self._box = box = limits.without(local.soft | limits.is_state)
         marks = np.where(box.lower == box.upper, 1, iterate.sets.marks(box, iterate.multipliers))
         sets = ActiveSets.marked(box, local.values, marks * ~limits.is_state)
-        self._search = _Search(None, sets, local.x)
+        self._search = _Search(None, sets, local.x, local.penalty_piece(local.values))
         forces = iterate.multipliers * (local.soft | ~limits.is_state)
         return local.with_duals(sets=sets, multipliers=forces) if limits else local
 
     def direction(self, local: LocalModel, system: KKTSystem, forcing: float) -> Direction:
         limits, options = self.work.limits, self.work.options
         if self._search.system is not system:
-            self._search = _Search(system, local.iterate.sets, local.x)
-        search = self._search
+            self._search = _Search(
+                system, local.iterate.sets, local.x, local.penalty_piece(local.values)
+            )
+        search, most = self._search, options.integer("active_set_max_stalls")
+        if search.stalled >= most and local.iterate.penalty is not None and not search.is_frozen:
+            # The penalty's present piece gives a direction of descent, if a shorter one.
+            piece = local.penalty_piece(local.values)
+            search = self._search = _Search(
+                system, local.iterate.sets, local.x, piece, is_frozen=True
+            )
         # An interior iterate is still there to go on from, so its sets get one try fewer.
-        if search.stalled + bool(local.iterate.barrier) >= options.integer("active_set_max_stalls"):
+        if search.stalled + bool(local.iterate.barrier) >= most:
             raise Stall(Cause.CYCLING, "the active sets did not settle")
-        sets = search.sets
+        sets, penalty = search.sets, search.penalty
         at = np.where(sets.held, sets.low, 0.0)
-        matrix = local.restricted(system, sets.held, at)
+        matrix = local.restricted(system, sets.held, at, penalty[1])
         # While the sets may still change, a rough solve will do.
         rough = max(forcing, options.number("max_forcing")) if limits.has_inequalities else forcing
         for accuracy in dict.fromkeys([rough, forcing]):
@@ -77,6 +87,8 @@ class ActiveSet(Subproblem):
                 break
         changes = following.differences(local.comm, sets)
         if not settled:
+            search.penalty = penalty if search.is_frozen else local.penalty_piece(values)
+            changes += int(total(local.comm, search.penalty[1] != penalty[1]))
             share = options.number("active_set_progress")
             search.stalled += changes > share * search.fewest and residual > share * search.least
             search.fewest, search.least = min(search.fewest, changes), min(search.least, residual)
@@ -97,9 +109,10 @@ class ActiveSet(Subproblem):
             step=step,
             along=partial(_between, local, end),
             system=matrix,
-            energy=partial(_energy, local, system, step),
+            energy=partial(_energy, local, system, step, penalty[1]),
             forces=np.abs(multipliers),
             held=sets.held,
+            penalty=penalty,
             unsettled=0.0 if settled else max(residual / length, TARGET) if length else np.inf,
             changes=changes,
             residual=residual,
@@ -114,20 +127,21 @@ class ActiveSet(Subproblem):
         sets, guess = self._search.sets, self._search.guess
         solve = partial(work.solver.solve, forcing=forcing)
         objective = work.model.objective if local.is_exact and not forcing else None
-        load = local.load(system)
+        load, sparse = local.load(system), system.sparse
         if not limits:
+            matrix = local.aimed(matrix, sets.held, at, local.x)
             progress = solve(matrix, load, guess, objective, persistent=system.surrogate is None)
             if progress.failure is not None:
                 raise Stall.of(progress, local)
             return progress, at, at
         offset = guess.zeros()._replace(control=limits.of_control(at, len(guess.control)))
-        moved = local.change(offset.plus(local.x, -1.0))
-        force = local.soft * local.multipliers + sets.slope(self._box)
-        stiffness, origin = local.penalty_stiffness, local.values + moved
-        rhs = local.plus_force(load.plus(system @ offset, -1.0), force + stiffness * moved, -1.0)
+        origin, stiffness = local.x.plus(offset, -1.0), self._search.penalty[1] * limits.is_state
+        force = self._search.penalty[0] + sets.slope(self._box)
+        pull = force if local.iterate.penalty is None else force - stiffness * local.change(origin)
+        rhs = local.plus_force(load.plus(sparse @ offset, -1.0), pull, -1.0)
         try:
             progress = solve(
-                local.aimed(matrix, sets.held, at - origin),
+                local.aimed(matrix, sets.held, at - local.values, origin),
                 rhs._replace(control=rhs.control * matrix.free_control),
                 guess._replace(control=guess.control * matrix.free_control),
                 objective and (lambda x: objective(x.plus(offset))),
@@ -135,18 +149,22 @@ class ActiveSet(Subproblem):
             )
         except NoStateError as error:
             # Holding controls can leave the state equation without a solution.
-            if matrix.sparse is system.sparse:
+            if matrix.sparse is sparse:
                 raise
             raise Stall(Cause.CONFLICT, str(error)) from error
         if progress.failure is not None:
             raise Stall.of(progress, local)
         x = progress.x.plus(offset)
         moved = local.change(x.plus(local.x, -1.0))
-        force += stiffness * moved + local.row_forces(sets.held, progress.amounts)
-        defect = local.plus_force(load.plus(system @ x, -1.0), force, -1.0)
+        defect = local.plus_force(
+            load.plus(sparse @ x, -1.0), force + stiffness * moved, -1.0
+        ).control
+        if matrix.low_rank is not None:
+            defect = defect - matrix.low_rank.force(progress.amounts)[1]
         values = local.values + moved
         values[limits.control] = x.control[limits.control]
-        return replace(progress, x=x), values, force + sets.held * limits.join(defect.control)
+        force += local.row_forces(sets.held, progress.amounts) + sets.held * limits.join(defect)
+        return replace(progress, x=x), values, force
 
     def _pull(self, local: LocalModel, matrix: KKTSystem, values: Array, forces: Array) -> Array:
         """The multipliers; or, where held limits contradict each other, how these would diverge."""
@@ -202,10 +220,18 @@ class ActiveSet(Subproblem):
             driving = norm(comm, scale * (system.B.T @ x.adjoint))
             settled &= norm(comm, scale * pushed.control) <= TARGET * driving + _ROUNDING * size
         missed = 0.0
+        if local.iterate.penalty is not None and not self._search.is_frozen:
+            # A soft limit that changes sides is missed by as much as its two pieces differ.
+            now, then = local.penalty_piece(values), self._search.penalty
+            gaps = (now[0] - then[0] + (now[1] - then[1]) * (values - local.values))[local.soft]
+            gaps /= (local.iterate.penalty.weights * local.sizes)[local.soft]
+            missed = max(largest(comm, np.abs(gaps)), 0.0)
+            settled &= missed <= TARGET**1.5
         if limits.count:
             sizes = local.sizes + np.abs(values)
-            missed = largest(comm, np.abs(excess * limits.is_row) / sizes)
-            settled &= missed <= _ROUNDING and pushed_state <= TARGET * size
+            exceeded = largest(comm, np.abs(excess * limits.is_row) / sizes)
+            missed = max(missed, exceeded)
+            settled &= exceeded <= _ROUNDING and pushed_state <= TARGET * size
         return float(np.linalg.norm([norm(comm, move), pushed_state, missed * size])), settled
 
     def _refined(
@@ -262,12 +288,10 @@ def _between(local: LocalModel, end: Iterate, share: float) -> Iterate:
     return replace(end, x=x, multipliers=multipliers)
 
 
-def _energy(local: LocalModel, system: KKTSystem, step: KKTVector) -> float:
+def _energy(local: LocalModel, system: KKTSystem, step: KKTVector, stiffness: Array) -> float:
     if local.iterate.penalty is None:
         return system.energy(step)
-    return system.energy(step) + total(
-        local.comm, local.penalty_stiffness * local.change(step) ** 2
-    )
+    return system.energy(step) + total(local.comm, stiffness * local.change(step) ** 2)
 
 
 def _has_unregularized(system: KKTSystem) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers.barrier import Barrier
-from dolfin_sand.optimizers.certificate import magnitude
 from dolfin_sand.optimizers.iterate import Iterate
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Direction, Stall, Step, Subproblem
@@ -18,7 +17,7 @@ from dolfin_sand.optimizers.point import Workspace
 from dolfin_sand.optimizers.sets import AT_ZERO, ActiveSets
 from dolfin_sand.optimizers.subproblems.centring import centred
 from dolfin_sand.runtime.parallel import Array, anywhere, norm, smallest, total
-from dolfin_sand.solvers.stopping import TARGET, relative_change
+from dolfin_sand.solvers.stopping import TARGET, magnitude, relative_change
 from dolfin_sand.solvers.wellposedness import consistent_rhs
 
 # A step stops this far along the way to the nearest limit (Wächter and Biegler, 2006, τ_min).
@@ -50,7 +49,7 @@ class InteriorPoint(Subproblem):
         self._first_gap = self._gap(local.iterate)
         self.handover = min(self.handover, self._number("interior_handover") * self._first_gap)
         self._milestone, self._was_close, self._short = (np.inf, self._first_gap), False, 0
-        self._keeps_multipliers = True
+        self._keeps_multipliers, self._last_distance = True, TARGET**2
         return local
 
     def direction(self, local: LocalModel, system: KKTSystem, forcing: float) -> Direction:
@@ -60,6 +59,7 @@ class InteriorPoint(Subproblem):
         # The corrector's second-order term may spoil the descent, so a second try goes without.
         second_order, self._asked = local is not self._asked, local
         held, stiffness, values = limits.fixed & ~local.soft, barrier.stiffness, local.values
+        stiffness = stiffness + local.penalty_piece(values)[1]
         matrix = local.restricted(system, held, stiffness=stiffness)
         if anywhere(comm, stiffness < (floor := self._least_stiffness(local))):
             raised = local.restricted(system, held, stiffness=np.maximum(stiffness, floor))
@@ -114,7 +114,10 @@ class InteriorPoint(Subproblem):
         # An iterate that is jammed against the wrong limit has a tiny step too, but cannot take it.
         close = self._distance <= TARGET
         is_free = step.change < np.inf and (length > 0.5 or (close and self._was_close))
-        error = self._distance if is_free else np.inf
+        # The distance is that before the step. The rate is a half at worst, and else squares.
+        rate = max(1 - length, 2 * min(self._distance / (self._last_distance or 1.0), 1.0) ** 2)
+        error = self._distance * min(1.0, rate) if is_free else np.inf
+        self._last_distance = self._distance
         self._was_close = close
         if self._size < 0.5 * self._milestone[0] or close:
             self._milestone = self._size, gap
@@ -150,7 +153,7 @@ class InteriorPoint(Subproblem):
 
     def _defect(self, local: LocalModel, system: KKTSystem, matrix: KKTSystem) -> KKTVector:
         """−∇L, without what rounding has put where no step can remove it."""
-        defect = consistent_rhs(matrix, local.load(system)).plus(system @ local.x, -1.0)
+        defect = consistent_rhs(matrix, local.load(system)).plus(system.sparse @ local.x, -1.0)
         defect = defect._replace(adjoint=matrix.without_kernels(defect.state, defect.adjoint)[1])
         if norm(local.comm, defect.control) <= _ROUNDING * norm(
             local.comm, system.R @ local.x.control
