@@ -52,6 +52,7 @@ class Strategy:
         self._smoothing, self._interior = SmoothingPath(first), InteriorPoint(first.work, warm=warm)
         self._restoration: Restoration | None = None
         self._failed: set[type] = set()
+        self._has_touched = False
         self._short_steps = self._stage_start = 0
 
     def preset(self) -> Exchange:
@@ -69,6 +70,7 @@ class Strategy:
         if iterate.penalty is not None:
             self._restoration = Restoration(local, local.soft, is_temporary=False)
         touches = anywhere(local.comm, iterate.multipliers * limits.is_state * ~local.soft)
+        self._has_touched = touches
         is_interior = iterate.barrier is not None or (touches and not self._has_loose_bounds)
         if self._starts_feasible(is_interior):
             try:
@@ -99,6 +101,7 @@ class Strategy:
             # Even a tiny violation may take a large change of the control to remove.
             tolerance *= 1.0 if self._has_loose_bounds else ACCURACY**0.5
             if _violation(local, self._limits.is_state) > tolerance:
+                self._has_touched = True
                 raise Stall(Cause.STATE_BOUNDS, "the state violates its bounds")
         self._short_steps += step.is_short
         if step.error <= self.target(local):
@@ -220,11 +223,14 @@ class Strategy:
         if old is TrustRegion:
             is_due = TrustRegion in self._failed and LineSearch not in self._failed
             return (Parts(parts.subproblem, LineSearch(self._work)), local) if is_due else None
-        if TrustRegion in self._failed:
+        # The trust region cannot hold a state, and would only hand the iterate back.
+        is_held = self._has_touched and local.iterate.penalty is None
+        if TrustRegion in self._failed or (is_held and stall.cause is not Cause.ABOVE_START):
             return None
         local = parts.subproblem.finish(local)
         # Full steps on a coefficient were taken on trust, and what they leave is a poor start.
-        is_sound = stall.cause is not Cause.ABOVE_START and not self._is_coefficient
+        is_sound = self._has_touched or local.iterate.penalty or not self._is_coefficient
+        is_sound = bool(is_sound) and stall.cause is not Cause.ABOVE_START
         first = local.moved(x=self._first.x, sets=self._first.iterate.sets)
         try:
             return self._trust_region(*[local] * is_sound, first)
