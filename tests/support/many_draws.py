@@ -11,17 +11,22 @@ from collections import Counter
 
 import drawn
 import extremes
+import numpy as np
 from problems import WORLD
 
 import dolfin_sand as sand
 
 RIGHT, DECLINED, WRONG, FAILED = "right", "declined for rounding", "wrong", "failed"
+UNJUDGED = "without a dense reference"
 
 
 def verdict(seed):
     """What became of this seed, and in words why."""
     module = extremes if seed % 4 else drawn
-    problem = module.draw(seed if seed % 4 else seed // 4)
+    try:
+        problem = module.draw(seed if seed % 4 else seed // 4)
+    except np.linalg.LinAlgError as error:
+        return UNJUDGED, str(error)
     try:
         module.check(problem)
     except extremes.Declined as error:
@@ -42,7 +47,11 @@ def main(first, count):
         if kind in (WRONG, FAILED) and WORLD.rank == 0:
             print(seed, kind, reason, flush=True)
     if WORLD.rank == 0:
-        print(", ".join(f"{counts[kind]} {kind}" for kind in (RIGHT, DECLINED, WRONG, FAILED)))
+        print(
+            ", ".join(
+                f"{counts[kind]} {kind}" for kind in (RIGHT, DECLINED, UNJUDGED, WRONG, FAILED)
+            )
+        )
     return bool(counts[WRONG] or counts[FAILED])
 
 

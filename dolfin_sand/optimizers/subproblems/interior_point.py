@@ -49,7 +49,7 @@ class InteriorPoint(Subproblem):
         self._first_gap = self._gap(local.iterate)
         self.handover = min(self.handover, self._number("interior_handover") * self._first_gap)
         self._milestone, self._was_close, self._short = (np.inf, self._first_gap), False, 0
-        self._keeps_multipliers, self._last_distance = True, TARGET**2
+        self._keeps_multipliers, self._last_distance = True, 0.0
         return local
 
     def direction(self, local: LocalModel, system: KKTSystem, forcing: float) -> Direction:
@@ -114,9 +114,13 @@ class InteriorPoint(Subproblem):
         # An iterate that is jammed against the wrong limit has a tiny step too, but cannot take it.
         close = self._distance <= TARGET
         is_free = step.change < np.inf and (length > 0.5 or (close and self._was_close))
-        # The distance is that before the step. The rate is a half at worst, and else squares.
-        rate = max(1 - length, 2 * min(self._distance / (self._last_distance or 1.0), 1.0) ** 2)
-        error = self._distance * min(1.0, rate) if is_free else np.inf
+        # The distance is that before the step. Its rate squares, or is a half where the solution is
+        # degenerate. A slower one comes from an inexact Hessian, and adds up over further steps.
+        rate = self._distance / self._last_distance if self._last_distance else 0.5
+        left = max(1 - length, 2 * rate**2)
+        if rate > 0.5:
+            left = 1.0 if step.local.is_exact else rate / max(1 - rate, rate / 100)
+        error = self._distance * left if is_free else np.inf
         self._last_distance = self._distance
         self._was_close = close
         if self._size < 0.5 * self._milestone[0] or close:
