@@ -39,10 +39,10 @@ OPTIONS = (
     _share("merit_decay", 0.1, "The merit's weight falls to no less than this share in a step"),
     _share("trust_region_damping", 1e-2, "First damping, relative to the curvature"),
     _share("trust_region_move", 0.2, "Longest first step, relative to the bounds' distance"),
-    _factor("trust_region_growth", 3.0, "Conjugate gradients may lengthen a step by this factor"),
     _factor(
-        "trust_region_radius_growth", 6.0, "After a good step the radius is this many times it"
+        "trust_region_growth", 3.0, "After a good step the next may be this many times as long"
     ),
+    _share("trust_region_least_damping", 1e-2, "A damping below this share of R is dropped"),
     Option("trust_region_corrections", "integer", 6, "Second-order corrections of a step, at most"),
     Option(
         "projected_cg_max_it", "integer", 40, "Conjugate gradients on the exact Hessian, at most"

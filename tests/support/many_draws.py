@@ -47,11 +47,8 @@ def main(first, count):
         if kind in (WRONG, FAILED) and WORLD.rank == 0:
             print(seed, kind, reason, flush=True)
     if WORLD.rank == 0:
-        print(
-            ", ".join(
-                f"{counts[kind]} {kind}" for kind in (RIGHT, DECLINED, UNJUDGED, WRONG, FAILED)
-            )
-        )
+        kinds = RIGHT, DECLINED, UNJUDGED, WRONG, FAILED
+        print(", ".join(f"{counts[kind]} {kind}" for kind in kinds))
     return bool(counts[WRONG] or counts[FAILED])
 
 

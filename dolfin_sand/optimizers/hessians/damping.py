@@ -134,12 +134,12 @@ class Damping(Hessian):
             # Each good step in a row frees the next one faster.
             self._relief = min(2 * max(self._relief, 2.0), 1 / self._number("trust_region_damping"))
             self.weight /= self._relief
-            growth = self._number("trust_region_radius_growth")
+            growth = self._number("trust_region_growth")
             self._radius = max(self._radius, growth * self.length(control))
             # The metric has the regularisation's size, so a small λ hardly changes a step. A tiny
             # step says nothing of the error until the damping is gone.
             unregularized = anywhere(self._comm, self._unregularized)
-            least = _FLOOR if unregularized else self._number("trust_region_damping")
+            least = _FLOOR if unregularized else self._number("trust_region_least_damping")
             self.weight *= not is_tiny and self.weight >= least
         else:
             self._relief = 1.0

@@ -74,6 +74,9 @@ class Restoration:
             last, earlier, earlier_mean = self._last
             rate, gain = violation / (earlier or 1.0), abs(1 - mean / (earlier_mean or 1.0))
             change = relative_change(local.convex, local.x, last.x)
+        if anywhere(local.comm, self._soft & limits.is_state):
+            # The multipliers of a state converge more slowly than its violation shows.
+            rate = max(rate, 0.5)
         error = change * min(1.0, rate / (1 - rate) if rate < 1 else 1.0)
         if self._tolerance > ACCURACY:
             is_met = self._violation(local, excess) <= self._tolerance
