@@ -228,7 +228,8 @@ def _with_curved_scales(local: LocalModel) -> LocalModel:
     if not anywhere(local.comm, local.convex.unregularized) or local.exact is None:
         return local
     curved, added = local.with_duals(), np.abs(local.exact.R.diagonal())
-    curved.convex = with_added_regularization(local.convex, local.convex.unregularized * added)
+    added[~local.convex.unregularized] = 0.0
+    curved.convex = with_added_regularization(local.convex, added)
     return curved
 
 
