@@ -181,7 +181,9 @@ class Strategy:
                 return None
             globalization = LineSearch(self._work)
         if local.iterate.barrier is None:
-            self._interior = InteriorPoint(self._work, warm=False)
+            # Sets that were offered too early would be offered again, for ever, at the same gap.
+            handover = self._interior.handover
+            self._interior = InteriorPoint(self._work, warm=False, handover=handover)
         return Parts(self._interior, globalization), local
 
     def _smoother(self, local: LocalModel, parts: Parts, stall: Stall) -> Exchange | None:

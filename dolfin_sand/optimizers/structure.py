@@ -35,9 +35,11 @@ def control_changes_operator(local: LocalModel) -> bool:
             for a, b in ((1, 0), (0, 1), (1, 1), (2, 0))
         }
     rounding = 1e3 * EPSILON * norm(comm, system.A.diagonal() * (np.abs(x.state) + state))
-    rounding += 1e3 * EPSILON * sum(norm(comm, part) for part in F.values())
-    if norm(comm, F[1, 1] - F[1, 0] - F[0, 1] + local.residual) > rounding:
-        return True
+    # A zero control gives the probe no unit, so a law such as exp(u) may overflow under it.
+    with np.errstate(over="ignore", invalid="ignore"):
+        rounding += 1e3 * EPSILON * sum(norm(comm, part) for part in F.values())
+        if not norm(comm, F[1, 1] - F[1, 0] - F[0, 1] + local.residual) <= rounding < np.inf:
+            return True
     is_linear = model.constraints.control is not None and not anywhere(comm, system.W.diagonal())
     return is_linear and norm(comm, F[2, 0] - 2 * F[1, 0] + local.residual) > rounding
 

@@ -15,6 +15,16 @@ def test_optimum_agrees_with_dense_algebra(seed):
     assert max(vars(result.optimality).values()) <= 1e-4
 
 
+@pytest.mark.parametrize("seed", [105, 170])
+def test_sets_that_miss_a_bound_on_the_state_are_not_tried_for_ever(seed):
+    assert check(draw(seed)).nonlinear_iterations <= 40
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_coefficient_in_tiny_units_overflows_nowhere():
+    assert max(vars(check(draw(274)).optimality).values()) <= 1e-4
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("mesh", extremes.MESHES[:8], ids=str)
 def test_every_cell_in_extreme_units(mesh):
