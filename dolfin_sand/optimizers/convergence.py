@@ -210,7 +210,11 @@ def _with_fitted_forces(local: LocalModel) -> LocalModel:
     system = local.restricted(local.convex, held)
     if (dense := system.low_rank) is None:
         return local
-    amounts = absorbed(system, RowBasis.of(system).independent, local.reduced_gradient)
+    # Sparsity pulls on the free controls too, and no row must take that force over.
+    gradient = local.plus_force(
+        local.reduced_gradient, local.multipliers * limits.is_control * ~held
+    )
+    amounts = absorbed(system, RowBasis.of(system).independent, gradient)
     multipliers = iterate.multipliers - local.row_forces(held, amounts)
     if anywhere(local.comm, (multipliers * iterate.multipliers < 0) & ~limits.fixed):
         return local
