@@ -13,7 +13,7 @@ from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Direction, Stall, Subproblem
 from dolfin_sand.optimizers.point import Workspace
 from dolfin_sand.optimizers.sets import ActiveSets
-from dolfin_sand.runtime.parallel import Array, anywhere, largest, norm, total
+from dolfin_sand.runtime.parallel import Array, Mask, anywhere, largest, norm, total
 from dolfin_sand.solvers.refinement import Progress
 from dolfin_sand.solvers.row_basis import RowBasis
 from dolfin_sand.solvers.stopping import TARGET
@@ -33,6 +33,7 @@ class _Search:
     fewest: float = np.inf
     least: float = np.inf
     stalled: int = 0
+    tried: Mask | bool = False
     is_frozen: bool = False
 
 
@@ -92,6 +93,10 @@ class ActiveSet(Subproblem):
             share = options.number("active_set_progress")
             search.stalled += changes > share * search.fewest and residual > share * search.least
             search.fewest, search.least = min(search.fewest, changes), min(search.least, residual)
+            rows = following.held & ~sets.held & limits.is_row & np.logical_not(search.tried)
+            if limits.count and anywhere(local.comm, rows):
+                # One new row moves every dof, so progress is measured anew from the next pass.
+                search.fewest, search.least, search.tried = np.inf, np.inf, rows | search.tried
             search.sets = self._refined(system, following, multipliers, residual)
         control = progress.x.control
         if limits.on_control is not None:
