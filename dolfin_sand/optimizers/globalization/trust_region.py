@@ -103,6 +103,9 @@ class TrustRegion(Globalization):
         chosen = exact if damping.refines else None
         self._prices = limit_weights(self._prices, direction) if local.work.limits.count else 0.0
         step = direction.step._replace(adjoint=0 * local.x.adjoint)
+        if direction.unsettled and self._predicted(local, convex, step) > self._noise(local):
+            # Wrong sets lead uphill under any damping, so they must settle first.
+            return Step(local, direction)
         convex_length = damping.length(step.control)
         proposal = _Proposal(step, direction.along(1.0), not direction.unsettled)
         if chosen is not None:
