@@ -133,7 +133,7 @@ def collapse(space: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Indices]:
     """A stand-alone copy of a subspace, and where its owned dofs are in the whole space."""
     if not len(space.component()):
         return space, np.arange(owned_size(space))
-    collapsed, places = compatibility.collapse(space)
+    collapsed, places = compatibility.collapse_by_cell(space)
     return collapsed, places[: owned_size(collapsed)]
 
 

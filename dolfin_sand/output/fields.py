@@ -31,11 +31,18 @@ def parts(given: Target, index: Index = ()) -> Iterator[tuple[Index, Part]]:
             yield from parts(entry, (*index, i))
     elif isinstance(given, fem.Function) and given.ufl_element().is_mixed:
         for i in range(given.function_space.num_sub_spaces):
-            yield from parts(given.sub(i).collapse(), (*index, i))
+            yield from parts(_collapsed(given.sub(i)), (*index, i))
     elif isinstance(given, fem.Function) and len(given.function_space.component()):
-        yield index, given.collapse()
+        yield index, _collapsed(given)
     elif given is not None:
         yield index, given
+
+
+def _collapsed(part: fem.Function) -> fem.Function:
+    space, places = compatibility.collapse_by_cell(part.function_space)
+    copy = fem.Function(space)
+    copy.x.array[:] = part.x.array[places]
+    return copy
 
 
 def is_real(part: Part) -> bool:
