@@ -11,14 +11,13 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
-from ufl.utils.stacks import StackDict
 
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.forms.expressions import degree_in
+from dolfin_sand.forms.jets import Jet
 
 type Term = ufl.Form | Expr
 type Terms = Term | Sequence[Term]
@@ -152,23 +151,13 @@ class Quantity:
         """φ, its gradient and its Hessian at these values of ``integrals``; NaN if undefined."""
         mapping = {c: c.value.tolist() for c in self._constants if isinstance(c, fem.Constant)}
         mapping |= dict(zip(self.integrals, values.tolist(), strict=True))
-        found, count = np.empty(len(self._derivatives)), len(self.integrals)
-        for i, derivative in enumerate(self._derivatives):
-            try:
-                found[i] = float(derivative.evaluate((), mapping, (), StackDict()))
-            except (ArithmeticError, ValueError, TypeError):
-                found[i] = np.nan
-        hessian = np.zeros((count, count)) if self.is_affine else found[1 + count :]
-        return float(found[0]), found[1 : 1 + count], hessian.reshape(count, count)
+        value, gradient, hessian = self._jet.evaluate(mapping)
+        return value, gradient, np.zeros_like(hessian) if self.is_affine else hessian
 
     @cached_property
     def _constants(self) -> list[ufl.Constant]:
         return list(extract_constants(self.expression))
 
     @cached_property
-    def _derivatives(self) -> list[Expr]:
-        variables = [ufl.variable(integral) for integral in self.integrals]
-        value = ufl.replace(self.expression, dict(zip(self.integrals, variables, strict=True)))
-        first = [ufl.diff(value, variable) for variable in variables]
-        second = [] if self.is_affine else [ufl.diff(f, v) for f in first for v in variables]
-        return [expand_derivatives(expression) for expression in (value, *first, *second)]
+    def _jet(self) -> Jet:
+        return Jet(self.expression, self.integrals)
