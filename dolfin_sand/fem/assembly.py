@@ -231,7 +231,8 @@ class FormMatrix:
         self._variants: dict[bool, list[list[list[fem.Form]]]] = {}
         self._follow_mesh()
         self.single = self._forms[False][0][0] if len(forms) == len(forms[0]) == 1 else None
-        self._pattern = None
+        self._pattern, self._is_repeated = None, False
+        self._parts: dict[tuple[int, int], tuple[DataWatch, PETSc.Mat]] = {}
         if self.single is not None and len({form.mesh for form in self.compiled[0][0]}) == 1:
             self._pattern = _pattern(self.single)
 
@@ -259,8 +260,25 @@ class FormMatrix:
         if self.single is not None and not self.empty:
             alike = (block.stored for block in others if pattern and block.pattern == pattern)
             return Block(assemble_matrix(summands, next(alike, None)), pattern=pattern)
-        parts = [[assemble_matrix(summands) for summands in row] for row in self.compiled]
+        parts = [[self._part(i, j) for j in range(len(row))] for i, row in enumerate(self.compiled)]
+        if not self._is_repeated:
+            # Most matrices are assembled once, and their parts would double the memory.
+            self._parts, self._is_repeated = {}, True
         return Block(linalg.stack(self.rows.comm, parts, self.rows.sizes, self.columns.sizes))
+
+    def _part(self, i: int, j: int) -> PETSc.Mat | None:
+        """The matrix of one pair: the last one if its data hold, and else with its sparsity."""
+        if not (summands := self.compiled[i][j]):
+            return None
+        watch, last = self._parts.get((i, j)) or (
+            DataWatch(self.rows.comm, [self._forms[False][i][j]]),
+            None,
+        )
+        if watch.changed() or last is None:
+            self._parts.pop((i, j), None)
+            last = assemble_matrix(summands, last if len(summands) == 1 else None)
+        self._parts[i, j] = watch, last
+        return last
 
     def __matmul__(self, x: Array) -> Array:
         """The product with a vector, cell by cell and without a matrix. Collective."""

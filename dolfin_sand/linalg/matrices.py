@@ -53,6 +53,11 @@ def wrapper(sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Vec:
     return _vector(array, sizes, comm)
 
 
+def vector_on(comm: MPI.Comm, array: Array) -> PETSc.Vec:
+    """A vector whose owned entries are this very array."""
+    return PETSc.Vec().createWithArray(array, (len(array), PETSc.DECIDE), 1, comm)
+
+
 def _vector(array: Array, sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(np.require(array, float, ["C", "W"]), sizes, 1, comm)
 
@@ -84,6 +89,12 @@ def csr(matrix: PETSc.Mat) -> CSR:
     """This rank's rows, with global columns. The arrays may be the matrix's own."""
     arrays = matrix.getAttr("arrays") if matrix.comm.size == 1 else None
     return cast(CSR, matrix.getValuesCSR() if arrays is None else arrays[0])
+
+
+def have_same_sparsity(first: PETSc.Mat, second: PETSc.Mat) -> bool:
+    """Whether two AIJ matrices store the same places."""
+    same = all(map(np.array_equal, csr(first)[:2], csr(second)[:2]))
+    return bool(first.comm.tompi4py().allreduce(same, MPI.LAND))
 
 
 def row_numbers(pointers: Indices) -> Indices:
@@ -252,24 +263,31 @@ def stack(
     (for blocks of equal size). PETSc's own conversion gathers all column indices on every rank.
     """
     starts = np.cumsum([np.zeros(len(column_sizes), int), *comm.allgather(column_sizes)], axis=0)
-    rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
-    values: list[Array] = [np.zeros(0)]
+    count, parts = sum(row_sizes), []
+    lengths = np.zeros(count, int)
     for i, block_row in enumerate(blocks):
+        first = sum(row_sizes[:i])
+        rows = slice(i, None, len(row_sizes)) if interleave else slice(first, first + row_sizes[i])
         for j, block in enumerate(block_row):
             if block is None:
                 continue
-            pointers, column, value = csr(block)
-            row = np.repeat(np.arange(row_sizes[i]), np.diff(pointers))
+            pointers, columns, values = csr(block)
+            shifts = starts[1:, :j].sum(axis=1) + starts[:-1, j + 1 :].sum(axis=1)
             if interleave:
-                rows.append(row * len(row_sizes) + i)
-                columns.append(column.astype(np.int64) * len(column_sizes) + j)
+                columns = columns.astype(np.int64) * len(column_sizes) + j
+            elif comm.size == 1:
+                columns = columns + int(shifts[0])
             else:
-                owner = np.searchsorted(starts[:, j], column, side="right") - 1
-                shift = starts[1:, :j].sum(axis=1) + starts[:-1, j + 1 :].sum(axis=1)
-                rows.append(row + sum(row_sizes[:i]))
-                columns.append(column + shift[owner])
-            values.append(value)
-    row, column = np.concatenate(rows), np.concatenate(columns)
-    order = np.argsort(row * starts[-1].sum() + column, kind="stable")
-    pointers = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=sum(row_sizes)))])
-    return from_csr(comm, sum(column_sizes), pointers, column[order], np.concatenate(values)[order])
+                columns = columns + shifts[np.searchsorted(starts[:, j], columns, side="right") - 1]
+            parts.append((rows, lengths[rows] - pointers[:-1], np.diff(pointers), columns, values))
+            lengths[rows] += parts[-1][2]
+    pointers = np.concatenate([[0], np.cumsum(lengths)])
+    require_countable_entries(comm, int(pointers[-1]))
+    all_columns, all_values = np.empty(pointers[-1], PETSc.IntType), np.empty(pointers[-1])
+    for rows, offsets, counts, columns, values in parts:
+        places = np.repeat(pointers[:-1][rows] + offsets, counts) + np.arange(len(values))
+        all_columns[places], all_values[places] = columns, values
+    if interleave or comm.size > 1:
+        order = np.argsort(row_numbers(pointers) * starts[-1].sum() + all_columns, kind="stable")
+        all_columns, all_values = all_columns[order], all_values[order]
+    return from_csr(comm, sum(column_sizes), pointers, all_columns, all_values)
