@@ -24,6 +24,9 @@ OPTIONS = (
     _share("active_set_unsettled", 0.1, "Share of a nonlinear step that new sets may still change"),
     _share("interior_margin", 0.3, "First slack of a state or a constraint, relative to its size"),
     _share("interior_reduction", 1e-3, "Reduction of the residual in an interior-point solve"),
+    Option(
+        "interior_correctors", "integer", 2, "Centrality correctors of a step, at most", minimum=0
+    ),
     _share("interior_floor", 1e-2, "Least share of a control's curvature that preconditioners see"),
     _share("interior_handover", 1e-3, "Fall of the duality gap after which active sets are tried"),
     _share("interior_handover_changes", 5e-3, "Share of the limits that may then still change"),
@@ -44,6 +47,10 @@ OPTIONS = (
     ),
     _share("trust_region_least_damping", 1e-2, "A damping below this share of R is dropped"),
     Option("trust_region_corrections", "integer", 6, "Second-order corrections of a step, at most"),
+    _share("separable_gain", 1e-3, "Newton's method takes over once MMA's steps add this share"),
+    Option(
+        "separable_window", "integer", 5, "The last steps of MMA whose gain is added up for that"
+    ),
     Option(
         "projected_cg_max_it", "integer", 40, "Conjugate gradients on the exact Hessian, at most"
     ),

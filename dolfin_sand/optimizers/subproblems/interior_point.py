@@ -16,7 +16,8 @@ from dolfin_sand.optimizers.parts import Cause, Direction, Stall, Step, Subprobl
 from dolfin_sand.optimizers.point import Workspace
 from dolfin_sand.optimizers.sets import AT_ZERO, ActiveSets
 from dolfin_sand.optimizers.subproblems.centring import centred
-from dolfin_sand.runtime.parallel import Array, anywhere, norm, smallest, total
+from dolfin_sand.optimizers.subproblems.correctors import NewtonEquations
+from dolfin_sand.runtime.parallel import Array, anywhere, norm, total
 from dolfin_sand.solvers.stopping import TARGET, magnitude, relative_change
 from dolfin_sand.solvers.wellposedness import consistent_rhs
 
@@ -53,11 +54,11 @@ class InteriorPoint(Subproblem):
         return local
 
     def direction(self, local: LocalModel, system: KKTSystem, forcing: float) -> Direction:
-        """The predictor and the corrector, by two solves with one matrix."""
+        """The predictor and its correctors, by a few solves with one matrix."""
         limits, comm, barrier = self.work.limits, local.comm, local.iterate.barrier
         assert barrier is not None
-        # The corrector's second-order term may spoil the descent, so a second try goes without.
-        second_order, self._asked = local is not self._asked, local
+        # The correctors' higher-order terms may spoil the descent, so a second try goes without.
+        is_first_try, self._asked = local is not self._asked, local
         held, stiffness, values = limits.fixed & ~local.soft, barrier.stiffness, local.values
         stiffness = stiffness + local.penalty_piece(values)[1]
         matrix = local.restricted(system, held, stiffness=stiffness)
@@ -65,32 +66,19 @@ class InteriorPoint(Subproblem):
             raised = local.restricted(system, held, stiffness=np.maximum(stiffness, floor))
             matrix = replace(matrix, surrogate=raised.for_preconditioner)
         matrix = local.aimed(matrix, held, -local.box.excess(values))
-        defect, step = self._defect(local, system, matrix), local.x.zeros()
-        products, volumes = barrier.s * barrier.z, barrier.pairs.volumes
-        gap, goal, mu = total(comm, products), -products, 0.0
-        for is_corrector in (False, True):
-            force = barrier.plus(barrier.step(values, 0 * values, goal)).multipliers
-            rhs = local.plus_force(defect, force + local.soft * local.multipliers, -1.0)
-            rhs = rhs._replace(control=rhs.control * matrix.free_control)
-            reduction = self._number("interior_reduction")
-            progress = self.work.solver.solve(
-                matrix, rhs, step, reduction=reduction, persistent=local.is_exact
-            )
-            if progress.failure is not None:
-                raise Stall.of(progress, local)
-            step, change = progress.x, local.change(progress.x)
-            move = barrier.step(values, change, goal)
-            rates = [(move.s / barrier.s).min(initial=0.0), (move.z / barrier.z).min(initial=0.0)]
-            length = 1 / max(1.0, -smallest(comm, rates))
-            if not is_corrector:
-                self._measure(local, step)
-                ahead = barrier.plus(move, length)
-                share = (total(comm, ahead.s * ahead.z) / gap) ** 3 if gap else 0.0
-                mu = share * gap / (total(comm, volumes) or 1.0)
-                goal = mu * volumes - products - second_order * length * move.s * move.z
+        equations = NewtonEquations(local, matrix, self._defect(local, system, matrix))
+        predictor = equations.predictor()
+        self._measure(local, predictor.progress.x)
+        mu, (_, progress, move, length, dual_length) = equations.corrected(
+            predictor, higher_order=is_first_try
+        )
+        step, sets = progress.x, _predicted_sets(local, move)
+        forces = barrier.pairs.gather(np.abs(barrier.z + move.z))
+        # The duals go as far as they can, whatever stops the slacks (Wächter and Biegler, 2006).
+        move = replace(move, z=move.z * dual_length / length)
         length *= _FRACTION_TO_BOUNDARY
         kept = local.soft * local.iterate.multipliers + local.row_forces(held, progress.amounts)
-        sets, kinks = _predicted_sets(local, move), barrier.pairs.kinks
+        volumes, kinks = barrier.pairs.volumes, barrier.pairs.kinks
         slope = barrier.pairs.box.sparsity[barrier.pairs.where[kinks]] @ move.s[kinks]
         slope = total(comm, slope - mu * volumes @ (move.s / barrier.s))
         return Direction(
@@ -98,10 +86,10 @@ class InteriorPoint(Subproblem):
             along=lambda share: _advanced(local, step, move, kept, sets, share * length),
             system=matrix,
             energy=lambda: length**2 * matrix.energy(step),
-            forces=np.abs(kept) + barrier.pairs.gather(np.abs(barrier.z + move.z)),
+            forces=np.abs(kept) + forces,
             held=held,
             changes=sets.differences(comm, local.iterate.sets),
-            residual=gap,
+            residual=self._gap(local.iterate),
             progress=replace(progress, objective=None),
             length=length,
             barrier=(mu, length * slope),
