@@ -19,12 +19,12 @@ _SHARE_OF_FREE_MEMORY = 0.7
 _MOST_PLANAR_DOFS, _MOST_SOLID_DOFS = 300_000, 10_000
 
 
-def factor_bytes(system: KKTSystem, copies: float) -> float:
+def factor_bytes(system: KKTSystem, copies: float, *, one_step: bool = False) -> float:
     """An estimate, from above, for the LU factors of a matrix with ``copies`` states per node.
 
     It is the fill of nested dissection on a square or a cube; thin domains need less.
     """
-    space, A, steps = system.state, system.A, system.steps
+    space, A, steps = system.state, system.A, 1 if one_step else system.steps
     if system.evolution is not None:
         space, A = system.evolution.state, system.evolution.slots[0][0]
         # Time is one more dimension if the scheme is banded, and else couples all steps.
@@ -43,22 +43,17 @@ def factor_bytes(system: KKTSystem, copies: float) -> float:
     return _BYTES_PER_ENTRY * copies**2 * size * entries
 
 
-def are_factors_cheap(system: KKTSystem, options: Options) -> bool:
-    """Whether ``auto`` should factorise a stationary A for many accurate solves. Collective."""
-    space, allowed = system.state, options.choice("preconditioner") in ("auto", "direct")
-    cheap = system.steps == 1 and has_cheap_factors(space, space.global_size)
-    return allowed and cheap and fits_in_memory(system, options, 1)
-
-
-def has_cheap_factors(space: Space, dofs: int) -> bool:
+def has_cheap_factors(space: Space, dofs: float) -> bool:
     """Whether many solves with a matrix on that many dofs of a space are faster with factors."""
     return dofs <= (_MOST_PLANAR_DOFS if space.dimension <= 2 else _MOST_SOLID_DOFS)
 
 
-def fits_in_memory(system: KKTSystem, options: Options, copies: float) -> bool:
+def fits_in_memory(
+    system: KKTSystem, options: Options, copies: float, *, one_step: bool = False
+) -> bool:
     """Whether `factor_bytes` is within the user's limit, or what is free. Collective."""
     limit = options.positive_number("factor_memory")
-    needed = factor_bytes(system, copies)
+    needed = factor_bytes(system, copies, one_step=one_step)
     if limit is not None:
         return needed <= 1e9 * limit
     return needed <= _NEGLIGIBLE_BYTES or needed <= _SHARE_OF_FREE_MEMORY * free_bytes(system.comm)

@@ -5,13 +5,16 @@ All of it is false, or None, for a stationary system. Every function is collecti
 
 from dataclasses import replace
 
+import numpy as np
+
 from dolfin_sand.block_solvers.time_sweep import response_time
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.cache import SolverCache
+from dolfin_sand.kkt.nullspaces import pins
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.kkt.time_block import TimeBlock
-from dolfin_sand.kkt.time_factors import Row
-from dolfin_sand.runtime.parallel import anywhere, everywhere, largest
+from dolfin_sand.kkt.time_factors import Row, Shift
+from dolfin_sand.runtime.parallel import Array, Mask, anywhere, everywhere, largest
 
 # With more response times than this in the horizon, the matching Schur approximation takes fewer
 # iterations on waves than the null-space method.
@@ -56,6 +59,18 @@ def spans_steps(system: KKTSystem) -> bool:
     return system.control.steps > 1
 
 
+def regularization_couples_steps(system: KKTSystem) -> bool:
+    """Whether R has blocks off its diagonal in time, as it has for a rate of the control."""
+    terms = system.R.terms() if isinstance(system.R, TimeBlock) and spans_steps(system) else []
+    return any(isinstance(factor, Shift | Row) for term in terms for factor in term)
+
+
+def control_pins(system: KKTSystem, kernel: Array) -> Mask:
+    """The entries that fix null vectors of R. Steps that R does not couple each need their own."""
+    steps = 1 if regularization_couples_steps(system) else system.control.steps
+    return np.tile(pins(system.comm, kernel[:, : system.control.size // steps]), steps)
+
+
 def has_parameters(system: KKTSystem) -> bool:
     """Whether some controls hold for all steps."""
     return system.evolution is not None and system.evolution.parameters is not None
@@ -90,9 +105,3 @@ def parameters_alone(system: KKTSystem) -> KKTSystem | None:
     )
     vars(first)["control_scale"] = system.control_scale[:size]
     return first
-
-
-def penalty_couples_all_steps(system: KKTSystem) -> bool:
-    """Whether state bounds make W dense in time, as they do under a second-order scheme."""
-    penalised = system.unrestricted is not None and system.W is not system.unrestricted.W
-    return penalised and system.evolution is not None and not system.evolution.recurrence.banded

@@ -1,15 +1,18 @@
 """The one way in which preconditioners solve with the state operator."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 
 from petsc4py import PETSc
 
-from dolfin_sand.block_solvers.factor_size import are_factors_cheap
+import numpy as np
+
+from dolfin_sand.block_solvers.costs import factors_cost, multigrid_cost
+from dolfin_sand.block_solvers.factored import FactoredOperator
 from dolfin_sand.block_solvers.spatial import (
     SpatialSolver,
     factorization_is_faster,
-    repeated_solves_favour_factors,
     shifted_action,
 )
 from dolfin_sand.block_solvers.time_sweep import TimeSweep
@@ -23,8 +26,6 @@ DEFAULT_TOLERANCE = 1e-2
 # An earlier solver serves while the new operator changes its solutions by at most this many
 # tolerances. That costs an iteration or two, which is less than a new set-up.
 _REUSE_ALLOWANCE = 15
-# Repeated solves pay for factors as well as a horizon of this many steps does.
-_MANY = 1000
 
 
 @dataclass
@@ -32,6 +33,17 @@ class _KeptSolvers:
     """The last solver for each combination of settings."""
 
     by_settings: dict[tuple[bool, int, float, bool], SpatialSolver] = field(default_factory=dict)
+
+
+def prefers_factors(system: KKTSystem, options: Options, solves: float) -> bool:
+    """Whether so many accurate solves with A may use its factors, and should. Collective."""
+    name = options.choice("preconditioner")
+    if name == "iterative" or options.given_under("elliptic_"):
+        return False
+    if system.cache.entry(FactoredOperator).belongs_to(system):
+        return True
+    rival = math.inf if name == "direct" else multigrid_cost(system).of(solves)
+    return factors_cost(system, options, solves).of(solves) < rival
 
 
 class PDESolver:
@@ -48,7 +60,8 @@ class PDESolver:
         tolerance: Relative tolerance of GMRES, where they do not.
         linear: Never use GMRES, so that the solver is one fixed linear operator.
         factors: Start with LU factors, unless the user has options for this solver.
-        repeated: There will be hundreds of solves, so the same holds wherever factors are cheap.
+        solves: How many accurate solves with A alone to expect. Its factors serve if they pay.
+        borrow: Whether those of an earlier, nearby A will do.
 
     Attributes:
         borrows: Whether it works with the set-up of an earlier system.
@@ -64,10 +77,9 @@ class PDESolver:
         tolerance: float = DEFAULT_TOLERANCE,
         linear: bool = False,
         factors: bool = False,
-        repeated: bool = False,
+        solves: float = 0.0,
+        borrow: bool = False,
     ) -> None:
-        factors = factors or (repeated and are_factors_cheap(system, options))
-        fast = factors and repeated and repeated_solves_favour_factors(system, options, _MANY)
         self._system, self._shift, self._options, self._factors = system, shift, options, factors
         self._create = partial(
             SpatialSolver,
@@ -76,25 +88,24 @@ class PDESolver:
             tolerance=tolerance,
             linear=linear,
             factors=factors,
-            pivoting=not fast,
         )
         self._kept = system.cache.entry(_KeptSolvers).by_settings
-        self._key = (shift is None, cycles, tolerance, linear)
-        self._solver: SpatialSolver | TimeSweep
-        allowance = 0.0 if factors else _REUSE_ALLOWANCE * tolerance
-        earlier = self._kept.get(self._key)
-        self.borrows = earlier is not None and earlier.is_reusable_for(
-            shifted_action(system, shift), allowance
-        )
-        if system.steps > 1:
-            self._solver = TimeSweep(
-                system, shift, options, self._create, allowance, often=repeated
-            )
-        elif earlier is not None and self.borrows:
-            self._solver = earlier
-        else:
-            del earlier
-            self._renew()
+        self._key, self._solves = (shift is None, cycles, tolerance, linear), solves
+        self._allowance = 0.0 if factors else _REUSE_ALLOWANCE * tolerance
+        self._solver: SpatialSolver | TimeSweep | FactoredOperator
+        if not (solves and prefers_factors(system, options, solves)):
+            self._iterate()
+            return
+        operator = self._solver = system.cache.entry(FactoredOperator)
+        self.borrows = borrow and not operator.belongs_to(system)
+        self.borrows = self.borrows and operator.is_near(system, self._worth_of_factors())
+        self._current(operator)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it solves with the operator's own factors."""
+        solver = self._solver
+        return isinstance(solver, FactoredOperator) and solver.is_exact and not self.borrows
 
     @property
     def description(self) -> str:
@@ -103,18 +114,64 @@ class PDESolver:
 
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
         """A new array with the approximate solution."""
-        return self._solver.solve(b, transpose=transpose)
+        if not isinstance(self._solver, FactoredOperator):
+            return self._solver.solve(b, transpose=transpose)
+        operator, factor = self._current(self._solver), self._system.scaling.factor
+        return (
+            operator.solve(b, transpose=True) / factor if transpose else operator.solve(b / factor)
+        )
+
+    def solve_many(self, rows: Array) -> Array:
+        """The same for each row."""
+        if isinstance(self._solver, FactoredOperator):
+            return self._current(self._solver).solve_many(rows / self._system.scaling.factor)
+        return np.reshape([self.solve(row) for row in rows], rows.shape)
 
     def strengthen(self) -> bool:
         """Move to the next solver, unless there is none or the user chose this one."""
-        if not self.borrows:
-            return self._solver.strengthen()
-        self._renew()
+        if not isinstance(self._solver, FactoredOperator):
+            if not self.borrows:
+                return self._solver.strengthen()
+            self._renew()
+        elif self.borrows:
+            self.borrows = False
+        elif self._solver.is_exact:
+            return False
+        else:
+            self._factors, self._create = True, partial(self._create, factors=True)
+            self._iterate()
         return True
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Show the solver."""
         self._solver.view(viewer)
+
+    def _current(self, operator: FactoredOperator) -> FactoredOperator:
+        """Another system may have used the factors meanwhile."""
+        return (
+            operator if self.borrows else operator.follow(self._system, self._options, self._solves)
+        )
+
+    def _worth_of_factors(self) -> float:
+        """The error of old factors at which the added iterations cost as much as new ones."""
+        set_up, solve = factors_cost(self._system, self._options, self._solves)
+        # Without the analysis the set-up costs a third, and a solve must gain six digits.
+        iterations = set_up / (3 * self._solves * solve)
+        return float(min(1e-6 ** (1 / (1 + iterations)), self._allowance))
+
+    def _iterate(self) -> None:
+        """Take the solver that starts with multigrid."""
+        system, shift, earlier = self._system, self._shift, self._kept.get(self._key)
+        self.borrows = earlier is not None and earlier.is_reusable_for(
+            shifted_action(system, shift), self._allowance
+        )
+        if system.steps > 1:
+            self._solver = TimeSweep(system, shift, self._options, self._create, self._allowance)
+        elif earlier is not None and self.borrows:
+            self._solver = earlier
+        else:
+            del earlier
+            self._renew()
 
     def _renew(self) -> None:
         system = self._system

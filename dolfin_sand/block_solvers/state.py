@@ -2,7 +2,6 @@
 
 from petsc4py import PETSc
 
-from dolfin_sand.block_solvers.factor_size import factor_bytes, fits_in_memory
 from dolfin_sand.block_solvers.pde import PDESolver
 from dolfin_sand.errors import ConvergenceError
 from dolfin_sand.kkt.nullspaces import project_out
@@ -12,8 +11,8 @@ from dolfin_sand.linalg.named import named_types, named_under
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.parallel import Array, norm
 
-# Up to this size of its factors, A is factorised sooner than multigrid is set up.
-_SMALL_FACTOR_BYTES = 1e7
+# The solves to expect with one linearisation: in a step of Newton's method, and if repeated.
+_FEW_SOLVES, _MANY_SOLVES = 3, 100
 # Of the inner GMRES: loose enough that it takes few steps, tight enough that FGMRES does too.
 _INNER_RTOL = 2e-2
 # FGMRES never restarts. A preconditioner that needs more steps than this is strengthened.
@@ -41,12 +40,9 @@ class StateSolver:
         options.clear_defaults(prefix)
         if options.given(prefix + "pc_type"):
             return
-        small = system.state.dimension <= 1 or factor_bytes(system, 1) <= _SMALL_FACTOR_BYTES
-        name = options.choice("preconditioner")
-        wanted = name == "direct" or (name == "auto" and small)
-        factors = wanted and fits_in_memory(system, options, 1)
+        solves = _MANY_SOLVES if repeated else _FEW_SOLVES
         self._pde = PDESolver(
-            system, None, options, tolerance=_INNER_RTOL, factors=factors, repeated=repeated
+            system, None, options, tolerance=_INNER_RTOL, solves=solves, borrow=not repeated
         )
 
     @property

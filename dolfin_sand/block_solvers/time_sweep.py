@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfin_sand.block_solvers.factor_size import are_factors_cheap, fits_in_memory
+from dolfin_sand.block_solvers.factor_size import fits_in_memory
 from dolfin_sand.block_solvers.spatial import (
     SpatialSolver,
     factorization_is_faster,
@@ -47,7 +47,6 @@ class TimeSweep:
         options: The problem's options.
         create: Makes the solver of one step from its system and its shift.
         allowance: By how much the matrices of steps that share a solver may differ.
-        often: Whether there will be hundreds of sweeps.
     """
 
     def __init__(
@@ -57,8 +56,6 @@ class TimeSweep:
         options: Options,
         create: Callable[..., SpatialSolver],
         allowance: float,
-        *,
-        often: bool = False,
     ) -> None:
         assert system.evolution is not None
         self._system, self._evolution, self._shift = system, system.evolution, shift
@@ -107,8 +104,6 @@ class TimeSweep:
                 keywords = {"factors": True}
             if self._constant and repeated_solves_favour_factors(step, options, system.steps):
                 keywords |= {"factors": True, "pivoting": False}
-            elif self._constant and often and are_factors_cheap(step, options):
-                keywords |= {"factors": True}
             self._solvers.append(create(step, local_shift, **keywords))
 
     @property

@@ -17,9 +17,9 @@ from dolfin_sand.fem.matern import Noise, roots_of
 from dolfin_sand.fem.remembered import Remembered
 from dolfin_sand.fem.scalars import FormScalars
 from dolfin_sand.kkt.block import Block
-from dolfin_sand.kkt.cache import SolverCache
+from dolfin_sand.kkt.cache import LastResult, SolverCache
 from dolfin_sand.kkt.constraints import Constraints, StateBounds
-from dolfin_sand.kkt.curvature import Term, inspect_curvature
+from dolfin_sand.kkt.curvature import Curvature, Term, inspect_curvature
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.runtime.parallel import (
     Array,
@@ -33,6 +33,10 @@ from dolfin_sand.runtime.parallel import (
 
 # A point this far from the first guess, relative to it, has none of its accidental zeros.
 _NEARBY = 1e-3
+
+
+class _Inspected(LastResult[Curvature]):
+    """That of the objective's Hessian, which is often the same at every iterate."""
 
 
 class Discretization:
@@ -316,6 +320,15 @@ class Discretization:
             observation = observation and observation.scaled(kept, kept)
         free = assembler.free.astype(float)
         fourth_order = any(isinstance(proxy, Noise) for proxy in assembler.statement.proxies)
+        inspect = partial(
+            inspect_curvature,
+            Term(raw.W, assembler.state, raw.mass_observation),
+            Term(raw.R, assembler.control, raw.mass_regularization, fourth_order),
+            raw.C,
+            effective,
+        )
+        if self.nonlinear and raw.C is None:
+            inspect = partial(self._cache.entry(_Inspected).of, [raw.W, raw.R], effective, inspect)
         return KKTSystem(
             comm=self.comm,
             state=assembler.state,
@@ -335,13 +348,7 @@ class Discretization:
             subdomain=raw.subdomain if T is None else None,
             evolution=raw.evolution,
             cache=self._cache,
-            inspect=partial(
-                inspect_curvature,
-                Term(raw.W, assembler.state, raw.mass_observation),
-                Term(raw.R, assembler.control, raw.mass_regularization, fourth_order),
-                raw.C,
-                effective,
-            ),
+            inspect=inspect,
         )
 
     def _effective_controls(self, R: Block, B: Block, C: Block | None) -> Mask:

@@ -148,6 +148,28 @@ class Block:
         return linalg.multiply(self.stored, x, transpose=self.transposed)
 
 
+class Multiplier:
+    """Multiplies by blocks of one shape, with fewer calls than ``@`` takes. It is collective."""
+
+    def __init__(self, like: Block) -> None:
+        comm, sizes = like.stored.comm, like.sizes
+        self._arrays = [np.zeros(local) for local, _ in sizes]
+        self._vectors = [
+            PETSc.Vec().createWithArray(array, size, 1, comm)
+            for array, size in zip(self._arrays, sizes, strict=True)
+        ]
+
+    def __call__(self, block: Block, x: Array, *, transpose: bool = False) -> Array:
+        """The product, which the next one may overwrite."""
+        before, after = (block.left, block.right) if transpose else (block.right, block.left)
+        target, source, stored = int(transpose), int(not transpose), block.stored
+        weights = block.factor if before is None else block.factor * before
+        np.multiply(x, weights, out=self._arrays[source])
+        multiply = stored.mult if transpose == block.transposed else stored.multTranspose
+        multiply(self._vectors[source], self._vectors[target])
+        return self._arrays[target] if after is None else after * self._arrays[target]
+
+
 class BlockView:
     """Python context of the matrix that `Block.view` returns."""
 

@@ -1,6 +1,12 @@
 """Set-up work that solvers keep from one KKT system to the next."""
 
+from collections.abc import Callable, Sequence
 from typing import cast
+
+import numpy as np
+
+from dolfin_sand.kkt.block import Block
+from dolfin_sand.runtime.parallel import Array, Mask, everywhere, random_vector
 
 
 class SolverCache:
@@ -23,3 +29,28 @@ class SolverCache:
     def clear(self) -> None:
         """Drop all entries."""
         self._entries.clear()
+
+
+class LastResult[T]:
+    """What was last worked out from some blocks. Subclass it to get an entry of a cache.
+
+    Newton's method often assembles the same Hessian again. A product with a random vector shows
+    that, however the blocks are stored.
+    """
+
+    def __init__(self) -> None:
+        self._marks: list[Array | Mask] = []
+        self._results: list[T] = []
+
+    def of(self, blocks: Sequence[Block], free: Mask, work_out: Callable[[], T]) -> T:
+        """The result for these blocks and free entries, worked out if they are new. Collective."""
+        comm = blocks[0].stored.comm.tompi4py()
+        marks: list[Array | Mask] = [
+            free,
+            *(block @ random_vector(comm, block.sizes[1][0]) for block in blocks),
+        ]
+        same = len(marks) == len(self._marks) and all(map(np.array_equal, marks, self._marks))
+        if not everywhere(comm, same):
+            self._marks, self._results = [], []
+            self._results, self._marks = [work_out()], marks
+        return self._results[0]

@@ -6,7 +6,7 @@ at that time (rows 0 to 2) and at the step's end (rows 3 to 5, the next history)
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from dolfin_sand.kkt.space import Space
 from dolfin_sand.runtime.parallel import Array, Mask
 
 END = 3
+# Up to this many steps, a row of the recurrence is faster as a triangular matrix than as a loop.
+_MOST_DENSE_STEPS = 128
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Recurrence:
     """
 
     tables: Sequence[tuple[slice, Array]]
+    _responses: dict[tuple[int, int], list[Array]] = field(default_factory=dict, compare=False)
 
     @property
     def uniform(self) -> bool:
@@ -58,6 +61,9 @@ class Recurrence:
         """One row for every step; ``unknowns`` has a line for each. No history means zero."""
         if history is None and self.banded and self.uniform:
             return self._convolved(row, unknowns, 1)
+        if history is None and len(unknowns) <= _MOST_DENSE_STEPS:
+            pairs = zip(self.responses(row, len(unknowns)), self.tables, strict=True)
+            return _joined([matrix @ unknowns[:, part] for matrix, (part, _) in pairs])
         history = np.zeros((3, unknowns.shape[1])) if history is None else history
         outputs = np.empty_like(unknowns)
         for k, z in enumerate(unknowns):
@@ -69,6 +75,9 @@ class Recurrence:
         """The transpose of `run` from a zero history."""
         if self.banded and self.uniform:
             return self._convolved(row, outputs, -1)
+        if len(outputs) <= _MOST_DENSE_STEPS:
+            pairs = zip(self.responses(row, len(outputs)), self.tables, strict=True)
+            return _joined([matrix.T @ outputs[:, part] for matrix, (part, _) in pairs])
         unknowns, carried = np.empty_like(outputs), np.zeros((6, outputs.shape[1]))
         first = min(row, END)
         for k in reversed(range(len(outputs))):
@@ -77,6 +86,14 @@ class Recurrence:
             inputs = self.at(k).distribute(slice(first, None), carried[first:])
             carried[END:], unknowns[k] = inputs[:3], inputs[3]
         return unknowns
+
+    def responses(self, row: int, steps: int) -> list[Array]:
+        """For each state, `run` from a zero history as a lower triangular matrix."""
+        if (row, steps) not in self._responses:
+            schemes = (Recurrence([(slice(0, steps), table)]) for _, table in self.tables)
+            start = np.zeros((3, steps))
+            self._responses[row, steps] = [s.run(row, np.eye(steps), start) for s in schemes]
+        return self._responses[row, steps]
 
     def _convolved(self, row: int, lines: Array, direction: int) -> Array:
         """The same without a loop over the steps, forwards (1) or backwards (−1) in time."""

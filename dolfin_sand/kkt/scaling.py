@@ -47,13 +47,21 @@ class Scaling:
 
 
 def compute_scaling(
-    comm: MPI.Comm, space: Space, free: Mask, A: Block, w: Array, n: Array
+    comm: MPI.Comm,
+    space: Space,
+    free: Mask,
+    A: Block,
+    diagonals: tuple[Array, Array],
+    known: tuple[Scaling, Block | None] | None = None,
 ) -> Scaling:
-    """Find the scales from A and the diagonals of W and N. Collective."""
-    w, a = np.abs(w), A.diagonal()
-    constraints = _constraints(comm, space, A, a)
+    """Find the scales from A and the diagonals of W and N. Collective.
+
+    ``known`` is the scaling of another system with this A and, for several fields, `A.squared()`.
+    """
+    w, n, a = np.abs(diagonals[0]), diagonals[1], A.diagonal()
+    constraints = known[0].constraints if known else _constraints(comm, space, A, a)
     a = a * (space.spread([float(flag) for flag in constraints]) == 0) if any(constraints) else a
-    squares = A.squared() if len(space.fields) > 1 else None
+    squares = known[1] if known else A.squared() if len(space.fields) > 1 else None
     weight = space.spread(_weights(comm, space, w, n, np.abs(a), squares))
     energy = w + weight * np.abs(a) + weight**2 * n
     # Where only one of W and N is present, the other row has nothing but A to weigh it by.
@@ -62,7 +70,6 @@ def compute_scaling(
     rows = [4 * (own + share) for own, share in zip((w, weight**2 * n), shares, strict=True)]
     state, adjoint = (inverse_root(np.where(a != 0, np.minimum(energy, r), energy)) for r in rows)
     adjoint = weight * adjoint
-    orientation = a
     if squares is not None and any(constraints):
         constrained = space.spread([float(c) for c in constraints]) > 0
         by_column = inverse_root(w + squares.T @ np.where(constrained, 0.0, adjoint**2))
@@ -71,14 +78,20 @@ def compute_scaling(
             np.where(constrained, by_column, state),
             np.where(constrained, by_row, adjoint),
         )
-        # A constraint's equations take the sign that makes their Schur complement positive.
+    sign = known[0].sign if known else _signs(comm, space, A, a, constraints)
+    return Scaling(sign, weight, state, adjoint, typical(comm, space, free, state), constraints)
+
+
+def _signs(
+    comm: MPI.Comm, space: Space, A: Block, a: Array, constraints: tuple[bool, ...]
+) -> Array:
+    """A constraint's equations take the sign that makes their Schur complement positive."""
+    if len(constraints) > 1 and any(constraints):
+        constrained = space.spread([float(c) for c in constraints]) > 0
         x = constrained * random_vector(comm, space.size)
         eliminated = np.divide(A @ x, a, out=np.zeros_like(a), where=a != 0)
-        orientation = np.where(constrained, -x * (A @ eliminated), a)
-    signs = [-1.0 if total(comm, orientation[f.part]) < 0 else 1.0 for f in space.fields]
-    return Scaling(
-        space.spread(signs), weight, state, adjoint, typical(comm, space, free, state), constraints
-    )
+        a = np.where(constrained, -x * (A @ eliminated), a)
+    return space.spread([-1.0 if total(comm, a[f.part]) < 0 else 1.0 for f in space.fields])
 
 
 def typical(comm: MPI.Comm, space: Space, free: Mask, scale: Array) -> Array:

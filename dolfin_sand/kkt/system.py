@@ -262,7 +262,15 @@ class KKTSystem:
     @cached_property
     def N_diagonal(self) -> Array:
         """The diagonal of N, or an estimate of it."""
-        return self.B.squared() @ self.inverse_R_diagonal if self.N is None else self.N.diagonal()
+        if self.N is not None:
+            return self.N.diagonal()
+        squares = self.B.squared() if self.unrestricted is None else self.without_bounds._squares[1]
+        return squares @ self.inverse_R_diagonal
+
+    @cached_property
+    def _squares(self) -> tuple[Block | None, Block]:
+        """The squared entries of A, if it has several fields, and of B, for each restriction."""
+        return self.A.squared() if len(self.state.fields) > 1 else None, self.B.squared()
 
     def sparse_N(self) -> Block:
         """N, or the same with a sparse approximation of R⁻¹ and without the real-space controls."""
@@ -285,9 +293,10 @@ class KKTSystem:
             return self.sparse.scaling
         if self.surrogate is not None:
             return self.surrogate.scaling
-        return compute_scaling(
-            self.comm, self.state, self.free_state, self.A, self.W.diagonal(), self.N_diagonal
-        )
+        whole, diagonals = self.without_bounds, (self.W.diagonal(), self.N_diagonal)
+        is_costly = whole is not self and len(self.state.fields) > 1
+        known = (whole.scaling, whole._squares[0]) if is_costly else None
+        return compute_scaling(self.comm, self.state, self.free_state, self.A, diagonals, known)
 
     @cached_property
     def control_scale(self) -> Array:
@@ -341,7 +350,7 @@ class KKTSystem:
         if self.evolution is None:
             return self.state_kernel, self.adjoint_kernel
         size = self.evolution.state.size
-        if len(self.state.fields) == 1:
+        if len(self.state.fields) == 1 or not self.without_bounds._has_singular_steps:
             return np.zeros((0, size)), np.zeros((0, size))
         groups = [self.A, self.W, *([self.C.T] if self.C else [])], [self.A.T, self.B.T]
         state, adjoint = (
@@ -350,6 +359,13 @@ class KKTSystem:
             for blocks in groups
         )
         return state, adjoint
+
+    @cached_property
+    def _has_singular_steps(self) -> bool:
+        assert self.evolution is not None and isinstance(self.A, TimeBlock)
+        space, A = self.evolution.state, self.A.at(self.steps - 1)
+        free = self.free_state[: space.size]
+        return any([len(common_kernel(self.comm, [side], space, free)) for side in (A, A.T)])
 
     def without_kernels(self, state: Array, adjoint: Array) -> list[Array]:
         """The two vectors without the modes that the system leaves undetermined."""

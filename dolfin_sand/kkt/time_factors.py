@@ -14,7 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfin_sand import linalg
-from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.block import Block, Multiplier
 from dolfin_sand.kkt.evolution import Recurrence
 from dolfin_sand.runtime.parallel import Array, Indices, Mask
 
@@ -40,9 +40,19 @@ class Steps:
                 with matrix(x[run]) as images:
                     np.multiply(images, factors[:, None], out=product[run])
                 continue
-            for k, block in enumerate(self.blocks[run], run.start):
-                product[k] = 0.0 if block is None else block @ x[k]
+            self._one_by_one(self.blocks[run], x[run], product[run])
         return product
+
+    @staticmethod
+    def _one_by_one(blocks: Sequence[Block | None], x: Array, product: Array) -> None:
+        """With few calls, as on a small mesh these cost as much as the products."""
+        multiply = None
+        for block, line, image in zip(blocks, x, product, strict=True):
+            if block is None:
+                image.fill(0.0)
+            else:
+                multiply = multiply or Multiplier(block)
+                image[:] = multiply(block, line)
 
     @cached_property
     def _runs(self) -> list[tuple[slice, linalg.ManyProducts | None, Array]]:
@@ -94,8 +104,8 @@ class Row:
 
     def assemble(self, comm: MPI.Comm, steps: int) -> PETSc.Mat:
         size, found = len(self.at(0)), []
-        for part, table in self.recurrence.tables:
-            response = Recurrence([(slice(0, steps), table)]).run(self.row, np.eye(steps))
+        responses = self.recurrence.responses(self.row, steps)
+        for (part, _), response in zip(self.recurrence.tables, responses, strict=True):
             later, earlier = np.nonzero(response)
             entries = np.arange(part.start, part.stop)
             places = [(size * k[:, None] + entries).ravel() for k in (later, earlier)]

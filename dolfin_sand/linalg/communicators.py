@@ -42,6 +42,11 @@ def are_scarce(comm: MPI.Comm) -> bool:
     return held(comm) >= _SCARCE
 
 
+def suffice_for(comm: MPI.Comm, factorizations: int) -> bool:
+    """Whether so many more parallel factorisations can keep theirs. Collective."""
+    return held(comm) + factorizations * TAKEN_BY["mumps"] < _EXHAUSTED
+
+
 def are_exhausted(comm: MPI.Comm) -> bool:
     """Whether a new solver must give its communicators back after use. Collective."""
     return held(comm) >= _EXHAUSTED

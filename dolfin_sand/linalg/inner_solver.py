@@ -89,6 +89,17 @@ class InnerSolver:
             self._shift()
         return self
 
+    def refactorise(self, matrix: PETSc.Mat) -> bool:
+        """Take the entries of a matrix with the same sparsity, if it is one, and say so.
+
+        The next set-up then keeps the analysis, which is most of the work on a planar mesh.
+        """
+        own = self.ksp.getOperators()[1]
+        if self.shifted or not linalg.have_same_sparsity(own, matrix):
+            return False
+        matrix.copy(own, PETSc.Mat.Structure.SAME_NZ)
+        return True
+
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
         """A new array with the approximate solution for the matrix, or for its transpose."""
         if not self._is_set_up:

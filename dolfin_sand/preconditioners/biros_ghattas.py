@@ -1,18 +1,19 @@
 """The null-space preconditioner, which asks nothing of W or B."""
 
+import math
 from collections.abc import Sequence
 from weakref import proxy
 
 import numpy as np
 
-from dolfin_sand.block_solvers import horizon
 from dolfin_sand.block_solvers.pde import PDESolver
-from dolfin_sand.kkt.system import KKTSystem
+from dolfin_sand.errors import ConvergenceError
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.options.database import Options
 from dolfin_sand.preconditioners.formulation import FullSpace
-from dolfin_sand.preconditioners.method import ShellMethod, Viewable
-from dolfin_sand.preconditioners.parts.mass import RegularizationSolver
-from dolfin_sand.preconditioners.parts.recycled_cg import RecycledCG
+from dolfin_sand.preconditioners.method import Allowance, ShellMethod, Viewable
+from dolfin_sand.preconditioners.parts.mass import RegularizationSolver, shared_solver
+from dolfin_sand.preconditioners.parts.recycled_cg import Goal, RecycledCG
 from dolfin_sand.preconditioners.parts.reduced_hessian import (
     LimitedMemoryInverse,
     Operator,
@@ -26,8 +27,16 @@ from dolfin_sand.runtime.parallel import Array, anywhere
 _TOLERANCE = 1e-4
 # Below this share of a scalar control's effect, R would lose the rest of a vector in rounding.
 _LEAST_REGULARIZATION = 1e-4
+# The residual's fall in each iteration of the outer method after the first, if CG stands for H.
+_FURTHER_REDUCTION = 0.05
+_MOST_STEPS = 2000
 # The variants that a description leaves out.
 _USUAL = ("full", "regularization")
+
+
+def expected_solves(iterations: float) -> float:
+    """Those with A for so many iterations of CG, and for the checks and steps that may follow."""
+    return 2 * iterations + 30
 
 
 class BirosGhattas(ShellMethod):
@@ -49,10 +58,12 @@ class BirosGhattas(ShellMethod):
         self.formulation = FullSpace(system)
         self._d = system.scaling.factor
         self._kind = self._reduced_hessian()
-        self._pde = PDESolver(
-            system, None, options, cycles=2, tolerance=_TOLERANCE, repeated=self._kind == "cg"
-        )
-        self._hessian = RegularizationSolver(system, options, least=_LEAST_REGULARIZATION)
+        iterates = self._kind == "cg"
+        solves = expected_solves(system.cache.entry(Allowance).expected) if iterates else 0.0
+        self._pde = PDESolver(system, None, options, cycles=2, tolerance=_TOLERANCE, solves=solves)
+        create = shared_solver if iterates else RegularizationSolver
+        self._hessian = create(system, options, least=_LEAST_REGULARIZATION)
+        self._goal, self._cg = (_FURTHER_REDUCTION, 0.0), None
         smooths = system.mass_observation and system.mass_regularization
         self._filter = TraceFilter(system) if system.boundary_observation and smooths else None
         self._form = options.choice("biros_ghattas_form")
@@ -68,7 +79,8 @@ class BirosGhattas(ShellMethod):
                 system, lambda x: method._multiply_H(x), lambda b: method._solve_R(b)
             )
         elif self._kind == "cg":
-            self._inverse = self._conjugate_gradients()
+            method = proxy(self)
+            self._cg = RecycledCG(system, self._pde, lambda b: method._solve_R(b))
 
     @property
     def description(self) -> str:
@@ -78,6 +90,8 @@ class BirosGhattas(ShellMethod):
     def precondition(self, *residuals: Array) -> Sequence[Array]:
         f, h, g = residuals
         W, B, C = self.system.W, self.system.B, self.system.C
+        if self._cg is not None and self._form == "full":
+            return self._iterate(KKTVector(f, h, g))
         if self._form == "simplified":
             adjoint = self._solve_adjoint(f)
             control = self._solve_hessian(h - B.T @ adjoint)
@@ -89,6 +103,9 @@ class BirosGhattas(ShellMethod):
         f = f - W @ state
         return state, control, self._solve_adjoint(f if C is None else f - C @ control)
 
+    def aim(self, reduction: float, forcing: float) -> None:
+        self._goal, self.is_accurate = (reduction, forcing * self._pde.is_exact), False
+
     def strengthen(self) -> bool:
         return self._pde.strengthen()
 
@@ -98,29 +115,43 @@ class BirosGhattas(ShellMethod):
     def _reduced_hessian(self) -> str:
         return self.options.choice("reduced_hessian")
 
-    def _conjugate_gradients(self) -> Operator:
-        """On short vectors, where only the first step of a horizon has free controls."""
-        system, method = self.system, proxy(self)
-        short = horizon.parameters_alone(system.for_preconditioner) or system.for_preconditioner
-        size, padding = short.control.size, (0, system.control.size - short.control.size)
-        solve = RecycledCG(
-            system.comm,
-            short.free_control,
-            lambda x: method._multiply_H(np.pad(x, padding), system)[:size],
-            (short.R.__matmul__, lambda b: method._solve_R(b)),
-            system.cache,
-        )
-        return lambda b: np.pad(solve(b[:size]), padding)
-
-    def _multiply_H(self, control: Array, system: KKTSystem | None = None) -> Array:
-        system = system or self.system.for_preconditioner
+    def _multiply_H(self, control: Array) -> Array:
+        system = self.system.for_preconditioner
         state, C = -self._solve_state(system.B @ control), system.C
         f, h = system.W @ state, system.R @ control
         if C is not None:
             f, h = f + C @ control, h + C.T @ state
         return h - system.B.T @ self._solve_adjoint(f)
 
+    def _allowance(self) -> float:
+        """The most iterations of CG with this matrix."""
+        return math.inf
+
+    def _iterate(self, residual: KKTVector) -> KKTVector:
+        """The outer method passes residuals of unit length, and is left with that of CG."""
+        assert self._cg is not None
+        system, cg = self.system, self._cg
+        (tolerance, forcing), self._goal = self._goal, (_FURTHER_REDUCTION, 0.0)
+        if (steps := min(_MOST_STEPS, self._allowance() - cg.steps)) < 0:
+            raise ConvergenceError("conjugate gradients took longer than another method would")
+        goal = Goal(
+            tolerance=min(tolerance, 0.5 * forcing or 1.0),
+            reduction=0.0 if self._pde.is_exact else _TOLERANCE,
+            forcing=forcing,
+            steps=steps,
+            negatives=self.dense_rows if system.may_be_indefinite else math.inf,
+        )
+        x, reached = cg.solve(residual, goal)
+        if cg.negatives > goal.negatives:
+            self.diagnosis = "the Hessian curves downwards"
+            raise ConvergenceError("conjugate gradients have met such a direction")
+        self.is_accurate = bool(reached and forcing)
+        return x
+
     def _solve_hessian(self, b: Array) -> Array:
+        if self._cg is not None:
+            zero = np.zeros(self.system.state.size)
+            return self._iterate(KKTVector(zero, b, zero)).control
         return self._solve_R(b) if self._inverse is None else self._inverse(b)
 
     def _solve_R(self, b: Array) -> Array:
@@ -143,3 +174,10 @@ class ReducedCG(BirosGhattas):
 
     def _reduced_hessian(self) -> str:
         return super()._reduced_hessian() if self.options.given("reduced_hessian") else "cg"
+
+
+class PricedCG(ReducedCG):
+    """The same for as long as it is the cheapest, as its iterations can only be estimated."""
+
+    def _allowance(self) -> float:
+        return self.system.cache.entry(Allowance).iterations

@@ -11,16 +11,14 @@ import numpy as np
 from dolfin_sand.block_solvers import horizon
 from dolfin_sand.block_solvers.coupled.coarsening import spatial_spaces
 from dolfin_sand.block_solvers.coupled.cycle import PREFIX, CoupledCycle, Strength
-from dolfin_sand.block_solvers.factor_size import fits_in_memory
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.linalg.factorization import Defaults
 from dolfin_sand.multigrid.nodes import merge
 from dolfin_sand.options.database import Options
-from dolfin_sand.preconditioners.direct import kkt_copies
 from dolfin_sand.preconditioners.formulation import ControlEliminated, FullSpace
-from dolfin_sand.preconditioners.method import ShellMethod, Viewable
+from dolfin_sand.preconditioners.method import Allowance, ShellMethod, Viewable
 from dolfin_sand.preconditioners.parts.bordered import Bordered, concentrated_observation
 from dolfin_sand.preconditioners.parts.mass import RegularizationSolver
 from dolfin_sand.runtime.parallel import Array, anywhere, everywhere, total
@@ -179,13 +177,9 @@ class CoupledMultigrid(ShellMethod):
             self.patience += _PATIENCE_WITH_OUTLIERS
 
     def _is_futile(self) -> bool:
-        """No smoother makes up for an indefinite Hessian. In the plane, factors beat the last."""
-        system, options = self.system, self.options
-        if system.may_be_indefinite or self._cycle.strength != Strength.KRYLOV:
-            return system.may_be_indefinite
-        planar = system.state.dimension <= 2 and not system.matrix_free
-        free_choice = options.choice("preconditioner") == "auto" and not options.given_under(PREFIX)
-        return planar and free_choice and fits_in_memory(system, options, kkt_copies(system))
+        """No smoother makes up for an indefinite Hessian, and another method may cost less."""
+        allowed = self.system.cache.entry(Allowance).multiple
+        return self.system.may_be_indefinite or Strength(self._cycle.strength + 1).price > allowed
 
     def _may_eliminate(self) -> bool:
         system, (state, control) = self._near, spatial_spaces(self._near)

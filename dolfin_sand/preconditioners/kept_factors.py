@@ -83,9 +83,12 @@ class KeptFactors(ShellMethod):
 
     def _factorise(self) -> None:
         kept, matrix = self._kept, self.formulation.assemble()
-        kept.solver = kept.scale = None
-        collect(self.system.comm)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        defaults = {"ksp_type": "preonly", "pc_type": "cholesky"}
-        kept.solver = InnerSolver(matrix, self.options, _PREFIX, defaults).set_up()
+        solver, kept.solver, kept.scale = kept.solver, None, None
+        if solver is None or not solver.refactorise(matrix):
+            del solver
+            collect(self.system.comm)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            defaults = {"ksp_type": "preonly", "pc_type": "cholesky"}
+            solver = InnerSolver(matrix, self.options, _PREFIX, defaults)
+        kept.solver = solver.set_up()
         kept.scale, kept.solves, self.borrows = self.formulation.scale, 0, False

@@ -1,7 +1,9 @@
 """What the driver needs of a solution method, and the shell for those written in Python."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 from petsc4py import PETSc
@@ -31,6 +33,21 @@ class Viewable(Protocol):
     def view(self, viewer: PETSc.Viewer) -> None: ...
 
 
+@dataclass
+class Allowance:
+    """What ``auto`` lets a method spend on a system, before the next one is the cheaper.
+
+    Attributes:
+        iterations: Of conjugate gradients on the reduced Hessian.
+        expected: The number of these that the estimate rests on.
+        multiple: Of the price of the plain multigrid cycle.
+    """
+
+    iterations: float = math.inf
+    expected: float = 50.0
+    multiple: float = math.inf
+
+
 class Method(ABC):
     """A formulation and its preconditioner, for one KKT system. Everything is collective.
 
@@ -42,6 +59,7 @@ class Method(ABC):
         restarts: Whether it starts from the first guess, not from where the last method ended.
         borrows: Whether it works with the set-up of an earlier system, so that a stall is routine.
         diagnosis: What its failure shows about the system, if anything.
+        dense_rows: How many the driver adds. Each can make up for one negative curvature.
     """
 
     name: ClassVar[str]
@@ -50,6 +68,8 @@ class Method(ABC):
     restarts = False
     borrows = False
     diagnosis = ""
+    dense_rows = 0
+    is_accurate = False
     formulation: Formulation
 
     def __init__(self, system: KKTSystem, options: Options) -> None:
@@ -63,6 +83,15 @@ class Method(ABC):
     @abstractmethod
     def install(self, ksp: PETSc.KSP) -> None:
         """Give the outer solver its operators, its options and its preconditioner."""
+
+    def aim(self, reduction: float, forcing: float) -> None:  # noqa: B027
+        """Learn what the next iteration should gain, where that is the method's to choose.
+
+        Args:
+            reduction: Of the residual.
+            forcing: Unless zero, its error is to be this share of its step. `is_accurate` then says
+                whether it was.
+        """
 
     def strengthen(self) -> bool:
         """Switch to stronger inner solvers, and say whether there were any."""

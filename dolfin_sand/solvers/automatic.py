@@ -1,25 +1,33 @@
 """The rule behind ``auto`` and ``iterative``."""
 
+import math
 from dataclasses import dataclass, field
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 from dolfin_sand.block_solvers import horizon
+from dolfin_sand.block_solvers.coupled.cycle import needed_strength
 from dolfin_sand.block_solvers.factor_size import factor_bytes, fits_in_memory
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.linalg.named import named_types
 from dolfin_sand.options.database import INNER_PREFIXES, Options
-from dolfin_sand.preconditioners.biros_ghattas import BirosGhattas, ReducedCG
+from dolfin_sand.preconditioners.biros_ghattas import BirosGhattas, PricedCG, ReducedCG
 from dolfin_sand.preconditioners.catalogue.block import BlockTriangular
 from dolfin_sand.preconditioners.coupled_multigrid import CoupledMultigrid, coupling_obstacle
 from dolfin_sand.preconditioners.direct import Direct, kkt_copies
 from dolfin_sand.preconditioners.homogenized_presb import HomogenizedPRESB, has_dense_sensors
 from dolfin_sand.preconditioners.kept_factors import KeptFactors
-from dolfin_sand.preconditioners.method import Method
+from dolfin_sand.preconditioners.method import Allowance, Method
 from dolfin_sand.preconditioners.parts.matching import diagonal_mismatch, matching_shift
 from dolfin_sand.preconditioners.parts.observed_constraint import observed_constraints
 from dolfin_sand.preconditioners.presb import PRESB
 from dolfin_sand.preconditioners.unconstrained_presb import UnconstrainedPRESB, control_cost
 from dolfin_sand.runtime.parallel import anywhere, everywhere
+from dolfin_sand.solvers.prices import (
+    LEAST_NULL_SPACE_PRICE,
+    direct_price,
+    multigrid_price,
+    null_space_price,
+)
 
 # PRESB's condition number grows with the spread of diag(W) / diag(N). Beyond this spread, coupled
 # multigrid takes fewer iterations.
@@ -27,13 +35,10 @@ _LARGEST_MISMATCH = 10
 # Above this βλ², the control reaches only a few smooth modes, so an active set changes few
 # eigenvalues.
 _COSTLY_CONTROL = 0.02
-# Multigrid overtakes LU factors of this size; docs/speed.md has the measurement.
-_FACTOR_BYTES_AGAINST_MULTIGRID = 1e7
-# The null-space method does so too at a large regularisation, but never at a small one. So it
-# waits until the factors take seconds.
-_FACTOR_BYTES_AGAINST_NULL_SPACE = 1e9
-# About a minute's work.
-_FACTOR_BYTES_AS_LAST_RESORT = 2e9
+# Factors of the KKT matrix that are larger than this are worth keeping for the next one.
+_FACTOR_BYTES_WORTH_KEEPING = 1e7
+# A second system belongs to an outer loop, which will bring about this many more.
+_RELATED_SYSTEMS = 8
 
 
 @dataclass
@@ -41,6 +46,18 @@ class Stalled:
     """The methods that stalled on a related system, and that ``auto`` therefore skips."""
 
     methods: set[type[Method]] = field(default_factory=set)
+
+
+@dataclass
+class _Seen:
+    """The first system that a method was chosen for."""
+
+    first: "ref[KKTSystem] | None" = None
+
+    def has_others(self, system: KKTSystem) -> bool:
+        """Whether this is not it."""
+        self.first = self.first or ref(system)
+        return self.first() is not system
 
 
 @dataclass
@@ -52,33 +69,63 @@ class _Mismatches:
 
 def automatic_methods(system: KKTSystem, options: Options) -> list[type[Method]]:
     """The methods for this system, each a fallback for the one before. Collective."""
-    factorable = options.choice("preconditioner") != "iterative"
-    factorable = factorable and fits_in_memory(system, options, kkt_copies(system))
+    is_auto = options.choice("preconditioner") != "iterative"
+    direct = _direct(system, options) if is_auto else []
     inner = set(INNER_PREFIXES) - {"forward_", "state_", "initial_", "kept_factors_"}
     steered = options.given_under(*inner, "ksp_max_it", "ksp_atol", "ksp_gmres_")
     steered |= options.given("ksp_type") and options.string("ksp_type") != "preonly"
-    if factorable and not steered and _direct_is_faster(system):
-        return _direct(system, options)
     methods = _iterative(system, options)
     named = [prefix for prefix in ("elliptic_", "coupled_") if named_types(options, prefix)]
     if using := [method for method in methods if method.state_prefix in named]:
         # No method that has no use for the solver may take over from it.
-        methods = using
-    elif system.may_be_indefinite and methods[0] is CoupledMultigrid:
+        return _without_stalled(system, using)
+    if system.may_be_indefinite and methods[0] is CoupledMultigrid:
         # A step with the convex Hessian costs less than any other method but planar factors.
-        planar = factorable and system.state.dimension <= 2 and not system.matrix_free
-        methods = [CoupledMultigrid, *(_direct(system, options) if planar else [])]
-    elif factorable:
-        methods = [
-            *methods[: 2 if methods[0] in (UnconstrainedPRESB, HomogenizedPRESB) else 1],
-            *_direct(system, options),
-        ]
+        planar = system.state.dimension <= 2 and not system.matrix_free
+        methods, direct = [CoupledMultigrid], direct * planar
+    elif direct:
+        methods = methods[: 2 if methods[0] in (UnconstrainedPRESB, HomogenizedPRESB) else 1]
+    if is_auto and not steered and not _asks_for_null_space(system, options):
+        return _without_stalled(system, _by_price(system, options, methods, direct))
+    return _without_stalled(system, [*methods, *direct])
+
+
+def _by_price(
+    system: KKTSystem, options: Options, iterative: list[type[Method]], direct: list[type[Method]]
+) -> list[type[Method]]:
+    """The cheapest first. It gets an `Allowance`, so that a wrong estimate costs little."""
+    related = _RELATED_SYSTEMS * system.cache.entry(_Seen).has_others(system)
+    allowance, coupled = system.cache.entry(Allowance), iterative[0] is CoupledMultigrid
+    by_factors = direct_price(system, related) if direct else math.inf
+    plain = by_multigrid = math.inf
+    if iterative[0] not in (BirosGhattas, ReducedCG, *system.cache.entry(Stalled).methods):
+        plain = multigrid_price(system, related, coupled=coupled)
+        by_multigrid = plain * (needed_strength(system).price if coupled else 1)
+    by_cg = iteration = math.inf
+    if by_factors > (1 + related) * LEAST_NULL_SPACE_PRICE:
+        by_cg, iteration, allowance.expected = null_space_price(system, options, related)
+    rival = min(by_factors, by_multigrid)
+    allowance.iterations = rival / iteration if by_cg < rival else 0.0
+    allowance.multiple = min(by_cg, by_factors) / plain if plain < math.inf else math.inf
+    exact: list[type[Method]] = [ReducedCG, *direct] if by_cg < by_factors else direct
+    if by_multigrid == math.inf and not direct:
+        return exact or iterative
+    if by_multigrid < by_factors:
+        # The null-space method without factors of A is the very last resort.
+        kept = [m for m in iterative if m is not BirosGhattas or not exact]
+        return [*[PricedCG] * (by_cg < rival), *kept, *exact]
+    return [*[PricedCG] * (by_cg < rival), *direct]
+
+
+def _without_stalled(system: KKTSystem, methods: list[type[Method]]) -> list[type[Method]]:
     stalled = system.cache.entry(Stalled).methods
     return [method for method in methods[:-1] if method not in stalled] + methods[-1:]
 
 
 def _direct(system: KKTSystem, options: Options) -> list[type[Method]]:
-    large = factor_bytes(system, kkt_copies(system)) > _FACTOR_BYTES_AGAINST_MULTIGRID
+    if not fits_in_memory(system, options, kkt_copies(system)):
+        return []
+    large = factor_bytes(system, kkt_copies(system)) > _FACTOR_BYTES_WORTH_KEEPING
     planar = system.state.dimension > 1
     return [KeptFactors, Direct] if large and planar and KeptFactors.applies(options) else [Direct]
 
@@ -150,18 +197,3 @@ def _bounds_matter_little(system: KKTSystem, options: Options) -> bool:
         and not anywhere(system.comm, observed_constraints(whole))
         and control_cost(system, options) > _COSTLY_CONTROL
     )
-
-
-def _direct_is_faster(system: KKTSystem) -> bool:
-    if system.matrix_free:
-        # Assembling the whole matrix pays only where no preconditioner copes.
-        needed = horizon.penalty_couples_all_steps(system) and (
-            horizon.is_wave(system) or coupling_obstacle(system) is not None
-        )
-        return needed and factor_bytes(system, kkt_copies(system)) <= _FACTOR_BYTES_AS_LAST_RESORT
-    if system.state.dimension <= 1:
-        return True
-    whole = system.unrestricted or system
-    multigrid = _control_matches_observation(whole) or coupling_obstacle(system) is None
-    limit = _FACTOR_BYTES_AGAINST_MULTIGRID if multigrid else _FACTOR_BYTES_AGAINST_NULL_SPACE
-    return factor_bytes(system, kkt_copies(system)) <= limit

@@ -68,7 +68,7 @@ class KKTSolver:
         self._abandoned: list[str] = []
         self._snapshot: dict[str, str] = {}
         self._types = self._current_types()
-        self.iterations = 0
+        self.iterations = self._dense_rows = 0
 
     @property
     def description(self) -> str:
@@ -79,6 +79,11 @@ class KKTSolver:
         if self.ksp.getType() not in ("preonly", "python"):
             line = f"{self.ksp.getType()} + {line}"
         return f"{line}, after {' and '.join(self._abandoned)} stalled" if self._abandoned else line
+
+    @property
+    def stays_feasible(self) -> bool:
+        """Whether the last rough solve has satisfied the state equation exactly."""
+        return self._method is not None and self._method.is_accurate
 
     @property
     def has_user_tolerance(self) -> bool:
@@ -119,6 +124,7 @@ class KKTSolver:
             ProblemError: The system has no solution, the options do not suit it, or memory is
                 too short for its factors.
         """
+        self._dense_rows = len(system.low_rank.signs) if system.low_rank else 0
         progress = self._solve(
             system,
             rhs,
@@ -207,7 +213,7 @@ class KKTSolver:
         if not self.is_certified(system):
             wellposedness.require_enough_equations(system)
             counted = self.iterations
-            wellposedness.require_strict_minimum(system, self._probe)
+            wellposedness.require_strict_minimum(system, self._options, self._probe)
             system.cache.entry(_Certified).system, self.iterations = system, counted
 
     def is_certified(self, system: KKTSystem) -> bool:
@@ -255,7 +261,9 @@ class KKTSolver:
         if snapshot != self._snapshot:
             system.cache.clear()
         self._method, self._abandoned, self._snapshot = None, [], snapshot
-        self._fallbacks = candidates(system, options)
+        with np.errstate(all="ignore"):
+            # An estimate that overflows only spoils the order.
+            self._fallbacks = candidates(system, options)
         return self._install_next(system)
 
     def _install_next(self, system: KKTSystem) -> Method:
@@ -328,13 +336,14 @@ class KKTSolver:
             method, max_it = self._method, self.ksp.getTolerances()[3]
             assert method is not None
             system, patience = method.system, float(method.patience)
+            method.dense_rows = self._dense_rows
             if last_resort:
                 patience = _LAST_PATIENCE if max_it == self._default_max_it else math.inf
             if method.restarts:
                 progress.x = guess
             try:
                 with self._stopwatch.phase("solve"), self._breakdowns():
-                    run(Refinement(self.ksp, method.formulation, rhs, progress), patience)
+                    run(Refinement(self.ksp, method, rhs, progress), patience)
             except ConvergenceError as error:
                 progress.failure = str(error)
             if progress.failure is not None and method.diagnosis and not progress.out_of_iterations:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfin_sand import linalg
 from dolfin_sand.kkt.system import KKTVector
-from dolfin_sand.preconditioners.formulation import Formulation
+from dolfin_sand.preconditioners.method import Method
 from dolfin_sand.result import Iterate
 from dolfin_sand.runtime.parallel import Array, anywhere, dot, everywhere, norm
 from dolfin_sand.solvers.stopping import (
@@ -69,14 +69,13 @@ class Refinement:
 
     Args:
         ksp: The outer solver.
-        formulation: Its system.
+        method: Its system and its preconditioner.
         rhs: The right-hand side.
         progress: The initial guess; it receives the outcome.
     """
 
-    def __init__(
-        self, ksp: PETSc.KSP, formulation: Formulation, rhs: KKTVector, progress: Progress
-    ) -> None:
+    def __init__(self, ksp: PETSc.KSP, method: Method, rhs: KKTVector, progress: Progress) -> None:
+        formulation, self._method = method.formulation, method
         self._ksp, self._formulation, self._progress = ksp, formulation, progress
         self._comm = formulation.system.comm
         self._in, self._out = (
@@ -176,7 +175,8 @@ class Refinement:
             self._fail("DIVERGED_MAX_IT", out_of_iterations=True)
             return None
         criteria = StoppingCriteria(reduction, forcing, patience, remaining)
-        test = StoppingTest(self._formulation, self._v, self._r_norm / self._b_norm, criteria)
+        test = StoppingTest(self._method, self._v, self._r_norm / self._b_norm, criteria)
+        self._method.aim(test.first_reduction, forcing or 0.0)
         ksp.setConvergenceTest(test)
         try:
             correction = self._applied(ksp.solve, self._r)

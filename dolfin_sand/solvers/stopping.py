@@ -15,6 +15,7 @@ from dolfin_sand import linalg
 from dolfin_sand.kkt.space import Space
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.preconditioners.formulation import Formulation
+from dolfin_sand.preconditioners.method import Method
 from dolfin_sand.runtime import interrupts
 from dolfin_sand.runtime.parallel import Array, norm, random_vector, total
 
@@ -106,8 +107,9 @@ class StoppingTest:
     """
 
     def __init__(
-        self, formulation: Formulation, start: Array, progress: float, criteria: StoppingCriteria
+        self, method: Method, start: Array, progress: float, criteria: StoppingCriteria
     ) -> None:
+        formulation, self._method = method.formulation, method
         self._formulation, self._start, self._criteria = formulation, start, criteria
         self._progress = progress
         self._anchor: tuple[float, KKTVector] | None = None
@@ -132,8 +134,10 @@ class StoppingTest:
         if interrupts.requested(self._formulation.system.comm):
             return _Reason.DIVERGED_BREAKDOWN
         if criteria.forcing is not None:
-            self.accurate = self._is_close(ksp, iteration, reduction, criteria.forcing) and reached
-            reached = self.accurate
+            # A method that can bound its own error needs no second iterate to compare with.
+            is_close = iteration == 1 and self._method.is_accurate and reduction <= criteria.forcing
+            is_close = is_close or self._is_close(ksp, iteration, reduction, criteria.forcing)
+            reached = self.accurate = is_close and reached
         if reached or reduction <= min(
             _SAFE_REDUCTION, max(_DEEPEST_REDUCTION, EPSILON / self._progress)
         ):
@@ -146,6 +150,15 @@ class StoppingTest:
         if self.stalled or iteration >= criteria.max_it:
             return _Reason.DIVERGED_MAX_IT
         return _Reason.ITERATING
+
+    @property
+    def first_reduction(self) -> float:
+        """What a first iteration should gain. An estimate of the error takes a second one."""
+        criteria = self._criteria
+        if criteria.forcing is None:
+            return max(0.7 * criteria.reduction, _DEEPEST_REDUCTION**0.75)
+        goal = min(max(criteria.forcing, TARGET / self._progress), criteria.reduction)
+        return min(0.5 * goal / _FASTEST_RATE, 0.5 * _COMPARABLE)
 
     def release(self) -> None:
         """Free the iterates that only the run itself needed."""

@@ -10,7 +10,9 @@ from dolfin_sand.errors import NoStateError, ProblemError, warn
 from dolfin_sand.kkt.curvature import Curvature
 from dolfin_sand.kkt.nullspaces import project_out
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
-from dolfin_sand.runtime.parallel import Array, norm, random_vector, total
+from dolfin_sand.options.database import Options
+from dolfin_sand.preconditioners.parts.mass import shared_solver
+from dolfin_sand.runtime.parallel import Array, anywhere, norm, random_vector, total
 
 _NOT_UNIQUE = (
     "The optimal control is not unique: {}. Add a regularisation with a positive weight, such as "
@@ -76,8 +78,21 @@ def require_enough_equations(system: KKTSystem) -> None:
         raise ProblemError(_NOT_UNIQUE.format(cause))
 
 
+def _regularization_settles(system: KKTSystem, options: Options, control: Array) -> bool:
+    """Whether R alone gives a random control back, and nothing else can cancel its curvature."""
+    if system.curvature != Curvature.NONNEGATIVE or system.C or system.low_rank:
+        return False
+    if system.mass_regularization or anywhere(system.comm, system.unregularized):
+        return False
+    solver = shared_solver(system, options, least=0.0)
+    error = (solver.solve(system.R @ control) - control) / system.control_scale
+    return norm(system.comm, error) <= _PROBE_ERROR * norm(
+        system.comm, control / system.control_scale
+    )
+
+
 def require_strict_minimum(
-    system: KKTSystem, solve: Callable[[KKTSystem, KKTVector], KKTVector]
+    system: KKTSystem, options: Options, solve: Callable[[KKTSystem, KKTVector], KKTVector]
 ) -> None:
     """Probe the reduced Hessian with ``solve``, unless the objective settles it. Collective."""
     if system.curvature == Curvature.POSITIVE:
@@ -87,6 +102,8 @@ def require_strict_minimum(
     # A regular system gives back the control that made its right-hand side.
     probe = free * random_vector(comm, len(free))
     control = scale * probe
+    if _regularization_settles(system, options, control):
+        return
     rhs = system @ KKTVector(zero, control, zero)
     aimed, dense = system, system.low_rank
     if dense is not None:

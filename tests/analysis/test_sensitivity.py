@@ -18,11 +18,11 @@ def constant(case, value):
     return fem.Constant(case.y.function_space.mesh, value)
 
 
-def check(case, constants, names=("state", "control"), method=None):
+def check(case, constants, names=("state", "control"), method=None, share=3e-4):
     problem, exact = case.problem(method), case.problem("direct")
     for number in constants:
         control, value = flat(problem.solve().state), float(number.value)
-        change, step = problem.sensitivity(number), 3e-4 * (abs(value) or 1.0)
+        change, step = problem.sensitivity(number), share * (abs(value) or 1.0)
         assert number.value == value and np.array_equal(flat(case.y), control)
         results = []
         for number.value in (value + step, value - step):
@@ -103,7 +103,8 @@ def test_in_time():
 
 def test_parameters():
     case = features.material(2, 3)
-    check(case, [case.beta], ("states", "parameters"))
+    # The control changes little with β, so a short step would leave the difference few digits.
+    check(case, [case.beta], ("states", "parameters"), share=5e-3)
 
 
 @parallel

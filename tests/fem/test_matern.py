@@ -12,7 +12,7 @@ from ufl import dx
 
 import dolfin_sand as sand
 from dolfin_sand.fem.layout import owned_size
-from dolfin_sand.preconditioners.biros_ghattas import BirosGhattas
+from dolfin_sand.kkt.directions import Directions
 from dolfin_sand.preconditioners.parts import mass
 
 
@@ -91,8 +91,8 @@ def test_bad_priors():
 @pytest.mark.parallel
 @pytest.mark.parametrize("bounds", [None, (-1.0, 3.0)])
 def test_two_multigrid_solves_do_as_well_as_factors(bounds, monkeypatch):
-    products, multiply = [], BirosGhattas._multiply_H
-    monkeypatch.setattr(BirosGhattas, "_multiply_H", lambda *a: products.append(1) or multiply(*a))
+    products, multiply = [], Directions.add
+    monkeypatch.setattr(Directions, "add", lambda *a: products.append(1) or multiply(*a))
     case = features.sensors(32)
     case.J[1] = 1e-4 * (sand.Matern(case.u, 0.4, 1.0) + 30 * case.u**2 * dx)
     case.keywords["control_bounds"] = bounds

@@ -149,5 +149,5 @@ def test_a_large_problem_keeps_a_short_basis_without_more_iterations():
 
 
 def test_a_long_horizon_is_no_convection_and_keeps_a_short_basis():
-    result = pulse("heat", 20, 1e-4).solve(500, BackwardEuler())
+    result = pulse("heat", 20, 1e-4).solve(500, BackwardEuler(), {"preconditioner": "iterative"})
     assert result.method.startswith("gcr") and result.linear_iterations <= 10

@@ -12,7 +12,7 @@ parallel = pytest.mark.parallel
 
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_ipopts_optima(name):
-    result = published(name, 100).problem().solve()
+    result = published(name, 100).problem("iterative").solve()
     assert result.objective == pytest.approx(PUBLISHED[name].optimum, rel=1e-6)
     assert result.nonlinear_iterations <= 18 and result.state_violation < 1e-9
     # Most touch their ceiling in single points, which must not stall the plain cycle.

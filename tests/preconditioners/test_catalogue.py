@@ -329,8 +329,9 @@ def test_fetidp_with_many_subdomains_on_a_rank():
         ("block_triangular", {"block_triangular_form": "upper"}, 25),
         (
             "block_triangular",
-            {"block_triangular_form": "upper", "schur": "exact", "exact_inner_solves": True},
-            3,
+            {"block_triangular_form": "upper", "schur": "exact", "exact_inner_solves": True}
+            | {"ksp_rtol": 1e-8},
+            2,
         ),
         ("biros_ghattas", {"reduced_hessian": "two_step"}, 15),
     ],

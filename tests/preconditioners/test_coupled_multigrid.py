@@ -82,7 +82,7 @@ def test_counts_in_time(kind, scheme):
 
 def test_counts_do_not_grow_as_the_steps_shorten():
     case = evolving(variant("neumann", 12, 1e-6))
-    few, many = (case.solve(steps, EULER).linear_iterations for steps in (10, 400))
+    few, many = (case.solve(steps, EULER, ITERATIVE).linear_iterations for steps in (10, 400))
     assert many <= few + 3
 
 
@@ -180,7 +180,7 @@ def test_a_horizon_that_cannot_fit_is_refused_with_the_estimate(monkeypatch):
     monkeypatch.setattr(cycle, "free_bytes", lambda _: 1e7)
     case = evolving(variant("neumann", 16, 1e-3))
     with pytest.raises(sand.ProblemError, match=r"200 steps needs about 0\.06\d* GB"):
-        case.solve(200, EULER)
+        case.solve(200, EULER, ITERATIVE)
     assert WORLD.allreduce(np.abs(case.u.x.array).sum()) == 0
 
 

@@ -98,6 +98,10 @@ def test_a_heavy_sensor_out_of_reach_hides_no_free_control():
     matrix = np.vstack([weight**0.5 * rows, root])
     target = np.append(weight**0.5 * data, -np.linalg.solve(root.T, dense.gradient))
     expected = scipy.optimize.lsq_linear(matrix, target, bounds, "bvls", tol=1e-300).x
+    # Beside these weights, rounding hides from BVLS the corners, which no sensor responds to.
+    idle = ~rows.any(axis=0)
+    pull = dense.gradient[idle] + dense.hessian[idle][:, ~idle] @ expected[~idle]
+    expected[idle] = np.linalg.solve(dense.hessian[idle][:, idle], -pull)
     try:
         found = flat(case.solve().control)
     except sand.ConvergenceError as error:

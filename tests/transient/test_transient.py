@@ -114,7 +114,12 @@ def test_heat_counts_are_flat(n, steps, scheme):
 
 def test_wave_counts_are_flat():
     sizes = [(12, 20), (48, 20), (12, 160)]
-    counts = [pulse("wave", n, 1e-4).solve(steps, MIDPOINT).linear_iterations for n, steps in sizes]
+    counts = [
+        pulse("wave", n, 1e-4)
+        .solve(steps, MIDPOINT, {"preconditioner": "iterative"})
+        .linear_iterations
+        for n, steps in sizes
+    ]
     assert max(counts) <= 1.25 * counts[0] + 1
 
 

@@ -53,6 +53,11 @@ class Strength(IntEnum):
     KRYLOV = 1
     SCHWARZ = 2
 
+    @property
+    def price(self) -> int:
+        """That of a solve, as a multiple of the plain cycle's."""
+        return int(3**self)
+
 
 @dataclass
 class _Kept:
@@ -64,6 +69,11 @@ class _Kept:
     strength: Strength = Strength.PLAIN
     solver: InnerSolver | None = None
     matrices: list[PETSc.Mat] = field(default_factory=list)
+
+
+def needed_strength(system: KKTSystem) -> Strength:
+    """That which related systems have needed."""
+    return system.cache.entry(_Kept).strength
 
 
 class CoupledCycle:

@@ -88,7 +88,10 @@ def descend(
 
 def respond(convex: KKTSystem, work: Workspace, load: KKTVector) -> tuple[KKTVector, Array, Array]:
     """The feasible response to a load, and the multipliers of F and of the dense terms."""
-    forcing = work.options.number("projected_cg_forcing")
+    # An error is harmless in a preconditioner, unless it leads off the equations.
+    forcing = work.options.number(
+        "max_forcing" if work.solver.stays_feasible else "projected_cg_forcing"
+    )
     progress = work.solver.solve(convex, load, load.zeros(), forcing=forcing)
     if progress.failure is not None:
         raise ConvergenceError(f"{progress.failure}, in the check for a minimum")

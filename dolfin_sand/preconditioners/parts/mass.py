@@ -1,28 +1,35 @@
 """Approximate inverses of the objective's blocks."""
 
+from functools import partial
+
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfin_sand import linalg
 from dolfin_sand.block_solvers import horizon
+from dolfin_sand.block_solvers.costs import Shape, cheapest_package
+from dolfin_sand.block_solvers.factor_size import has_cheap_factors
 from dolfin_sand.kkt.block import Block
+from dolfin_sand.kkt.cache import LastResult
 from dolfin_sand.kkt.convection import Convection
-from dolfin_sand.kkt.nullspaces import common_kernel, pins
+from dolfin_sand.kkt.nullspaces import common_kernel
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.linalg.chebyshev import chebyshev_defaults
 from dolfin_sand.linalg.factorization import Defaults, definite_defaults
+from dolfin_sand.linalg.factors import Factors, Ordering
 from dolfin_sand.linalg.inner_solver import InnerSolver
 from dolfin_sand.multigrid.field_sweep import FieldSweep
 from dolfin_sand.options.database import Options
 from dolfin_sand.preconditioners.parts.squared_multigrid import SquaredMultigrid
-from dolfin_sand.runtime.parallel import Array, everywhere
+from dolfin_sand.runtime.parallel import Array, anywhere, everywhere
 
 # The reduction of the error by a block of a preconditioner; more would save no outer iteration.
 ROUGH = 1e-2
 # The share of its diagonal entry that pins a constant. A full pin would leave the constants too
 # stiff for a V-cycle on fine meshes.
 _PIN = 0.3
+_MANY_SOLVES = 100
 
 
 def mass_defaults(options: Options, prefix: str, spectrum: tuple[float, float]) -> Defaults:
@@ -45,20 +52,39 @@ def scaled_matrix(
     return scaled.view(empty)
 
 
+class _Shared(LastResult["RegularizationSolver"]):
+    """The last solver that was set up for many solves."""
+
+
+def shared_solver(system: KKTSystem, options: Options, *, least: float) -> "RegularizationSolver":
+    """One for many solves; that of an earlier system if R is the same and positive. Collective."""
+    near = system.for_preconditioner
+    create = partial(RegularizationSolver, system, options, least=least, repeated=True)
+    if anywhere(system.comm, near.unregularized | near.global_controls):
+        return create()
+    return system.cache.entry(_Shared).of([near.R], near.free_control, create)
+
+
 class RegularizationSolver:
     """Solves with R, made regular: Chebyshev for a mass matrix, else multigrid or factors.
 
     A control without a regularisation gets the weight that its effect on the state suggests.
-    If all controls are scalars, none has less than the share ``least`` of that weight.
+    If all controls are scalars, none has less than the share ``least`` of that weight. With
+    ``repeated``, there will be enough solves to pay for an assembled matrix or for cheap factors.
     """
 
-    def __init__(self, system: KKTSystem, options: Options, *, least: float = 0.0) -> None:
+    _solver: InnerSolver | Factors
+
+    def __init__(
+        self, system: KKTSystem, options: Options, *, least: float = 0.0, repeated: bool = False
+    ) -> None:
         system, prefix = system.for_preconditioner, "regularization_"
         system = horizon.parameters_alone(system) or system
         free = system.free_control
         if system.mass_regularization:
             self._scale = system.control_scale * free
-            matrix = scaled_matrix(system.R, self._scale.copy(), options, prefix)
+            explicit = repeated and not system.matrix_free
+            matrix = scaled_matrix(system.R, self._scale.copy(), options, prefix, explicit=explicit)
             defaults = mass_defaults(options, prefix, system.R_spectrum)
             if everywhere(system.comm, system.global_controls | ~free):
                 defaults = {"ksp_type": "preonly", "pc_type": "jacobi"}
@@ -72,7 +98,8 @@ class RegularizationSolver:
         self._scale = system.control_unit * free
         matrix = scaled_matrix(system.R, self._scale, options, prefix, explicit=True)
         kernel = common_kernel(system.comm, [system.R], space, free)
-        linalg.add_diagonal(matrix, _PIN * pins(system.comm, kernel) * linalg.diagonal_of(matrix))
+        pinned = horizon.control_pins(system, kernel)
+        linalg.add_diagonal(matrix, _PIN * pinned * linalg.diagonal_of(matrix))
         chosen = options.given_under(prefix + "pc_", prefix + "mat_")
         if system.roots and not chosen and not horizon.spans_steps(system):
             squares = SquaredMultigrid(
@@ -84,6 +111,16 @@ class RegularizationSolver:
         if system.fourth_order:
             defaults = definite_defaults(system.comm, space.global_size, options, prefix)
             self._solver = InnerSolver(matrix, options, prefix, defaults)
+            return
+        shape, is_free = Shape.of_step(matrix, space), options.choice("preconditioner") == "auto"
+        is_cheap = has_cheap_factors(
+            space, shape.rows
+        ) and not horizon.regularization_couples_steps(system)
+        if repeated and is_cheap and is_free and not options.given_under(prefix):
+            package = cheapest_package(system.comm, shape, _MANY_SOLVES, symmetric=True)
+            self._solver = Factors(package, options, prefix, Ordering(space.dimension <= 2)).of(
+                matrix
+            )
             return
         context = FieldSweep(
             matrix, space, space.fields, free, options, prefix + "field_", Convection.NONE

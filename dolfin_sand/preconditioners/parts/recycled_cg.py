@@ -1,130 +1,145 @@
 """Conjugate gradients on the reduced Hessian that never pay twice for a direction.
 
-PETSc's CG forgets its directions after each solve. Here a product with H costs two solves with the
-state operator, and a direction is only a small vector, so all of them are kept.
+PETSc's CG forgets its directions after each solve. Here each direction s is kept with its state
+z = −A⁻¹B s. The Hessian of any later system on their span then takes no solve with A: a new
+barrier only changes the weights in zᵀW z. The iteration goes on from the Galerkin solution on that
+span, which deflates it (Saad, Yeung, Erhel and Guyomarc'h, 2000). Deflation needs only a rough
+likeness to the dominant eigenvectors, so the directions still serve when A, B or the active set
+has changed. They then get new states, for half the price of an iteration each.
 """
 
-from dataclasses import dataclass, field
-
-from mpi4py import MPI
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfin_sand.kkt.cache import SolverCache
+from dolfin_sand import linalg
+from dolfin_sand.block_solvers.pde import PDESolver
+from dolfin_sand.kkt.directions import FEW_CONTROLS, Directions
+from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.preconditioners.parts.reduced_hessian import Operator
-from dolfin_sand.runtime.parallel import Array, Mask, anywhere, dot
-
-# Of the error in the energy norm. The outer method then takes two or three iterations.
-_TOLERANCE = 2e-3
-# In one solve, and in all solves with one matrix.
-_MOST_STEPS, _MOST_DIRECTIONS = 200, 1000
-_FIRST_ROOM = 16
-# The directions of this many earlier matrices make the preconditioner.
-_MOST_MATRICES = 6
-# A share of the largest curvature that is lost in the errors of the products.
-_NEGLIGIBLE = 1e-6
+from dolfin_sand.runtime.parallel import Array, anywhere, dot, norm, total
 
 
-@dataclass
-class _Earlier:
-    """For each earlier matrix, its directions S and (H − R) S, one in each row."""
+class Goal(NamedTuple):
+    """When the iteration ends.
 
-    pairs: list[tuple[Array, Array]] = field(default_factory=list)
+    Attributes:
+        tolerance: For the gradient, in the control's scale.
+        reduction: A fall of the gradient that is enough in any case.
+        forcing: Unless zero, the error must also be this share of the solution. As H ≥ R, the
+            gradient in the norm of R⁻¹ bounds the error in that of R.
+        steps: It gives up after so many.
+        negatives: It does so on meeting more directions of negative curvature than these.
+    """
+
+    tolerance: float
+    reduction: float
+    forcing: float
+    steps: float
+    negatives: float
 
 
 class RecycledCG:
-    """Solves with H = R + a compact part, starting from all directions so far. Collective.
+    """Solves a KKT system in the null space of [A B]. Everything is collective.
 
-    The preconditioner is R⁻¹ with block BFGS updates from the matrices of earlier Newton or
-    active-set steps. Their R is replaced by the present one, which may differ much.
+    The reduced Hessian may be indefinite.
 
     Args:
-        comm: The communicator.
-        free: The entries that H acts on.
-        hessian: The product with H.
-        regularization: The product with R, and an approximate solve with it.
-        cache: Where related systems leave their directions.
+        system: The matrix.
+        pde: Solves with Ã.
+        solve_R: An approximate solve with R, the preconditioner.
+
+    Attributes:
+        steps: The iterations so far.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        free: Mask,
-        hessian: Operator,
-        regularization: tuple[Operator, Operator],
-        cache: SolverCache,
-    ) -> None:
-        self._comm, self._hessian, (self._R, self._solve_R) = comm, hessian, regularization
-        self._earlier = cache.entry(_Earlier).pairs
-        self._updates = [self._update(*_on_face(comm, free, *pair)) for pair in self._earlier]
-        self._store = np.empty((3, _FIRST_ROOM, len(free)))
-        self._directions, self._images, self._compact = self._store[:, :0]
-        self._signs = np.zeros(0)
+    def __init__(self, system: KKTSystem, pde: PDESolver, solve_R: Operator) -> None:
+        self._system, self._comm, self.steps = system, system.comm, 0
+        self._pde, self._factor, self._solve_R = pde, system.scaling.factor, solve_R
+        self._kept = system.cache.entry(Directions)
 
-    def __call__(self, b: Array) -> Array:
-        comm, known = self._comm, len(self._signs)
-        weights = self._signs * comm.allreduce(self._directions @ b)
-        x, residual = weights @ self._directions, b - weights @ self._images
-        energy = weights @ weights
-        for _ in range(_MOST_STEPS):
-            step = self._precondition(residual)
-            if not abs(dot(comm, step, residual)) > _TOLERANCE**2 * energy:
-                break
-            direction = (
-                step - (self._signs * comm.allreduce(self._images @ step)) @ self._directions
-            )
-            full = len(self._signs) >= _MOST_DIRECTIONS
-            if full or not self._add(direction):
-                x = x + step
-                break
-            weight = self._signs[-1] * dot(comm, self._directions[-1], residual)
-            x, residual = x + weight * self._directions[-1], residual - weight * self._images[-1]
-            energy += weight**2
-        if len(self._signs) > known:
-            del self._earlier[len(self._earlier) - bool(known) :]
-            self._earlier.append((self._directions, self._compact))
-            del self._earlier[:-_MOST_MATRICES]
-        return np.asarray(x)
+    @property
+    def negatives(self) -> int:
+        """The number of directions of negative curvature so far."""
+        return int((self._kept.signs < 0).sum())
 
-    def _add(self, direction: Array) -> bool:
-        """Keep it with unit curvature, which may be negative; say whether it has any."""
-        image, own = self._hessian(direction), self._R(direction)
-        curvature = dot(self._comm, direction, image)
-        if not abs(curvature) > _NEGLIGIBLE * abs(dot(self._comm, direction, own)):
-            return False
-        length = abs(curvature) ** 0.5
-        count = len(self._signs)
-        if count == self._store.shape[1]:
-            self._store = np.concatenate([self._store, np.empty_like(self._store)], axis=1)
-        self._store[:, count] = direction / length, image / length, (image - own) / length
-        self._directions, self._images, self._compact = self._store[:, : count + 1]
-        self._signs = np.append(self._signs, np.sign(curvature))
-        return True
+    def solve(self, rhs: KKTVector, goal: Goal) -> tuple[KKTVector, bool]:
+        """The approximate solution, and whether it has reached the goal."""
+        system, comm, kept = self._system, self._comm, self._kept
+        if kept.system is not system:
+            self._adopt()
+        x = rhs.zeros()._replace(state=self._solve_A(rhs.adjoint))
+        if len(kept.signs):
+            by_state, by_control = system.hessian(x)
+            x = x.plus(kept.minimizer(rhs.state - by_state, rhs.control - by_control))
+        by_state, by_control = system.hessian(x)
+        x = x._replace(adjoint=self._solve_At(rhs.state - by_state))
+        residual = rhs.control - by_control - system.B.T @ x.adjoint
+        scale, end = system.control_scale, self.steps + goal.steps
+        tolerance = max(goal.tolerance, goal.reduction * norm(comm, scale * residual))
+        while True:
+            is_small = not norm(comm, scale * residual) > tolerance
+            if is_small and not goal.forcing:
+                return x, True
+            step = self._solve_R(residual)
+            if is_small and dot(comm, step, residual) <= goal.forcing**2 * self._square(x.control):
+                return x, True
+            if self.steps >= end or self.negatives > goal.negatives:
+                return x, False
+            self.steps += 1
+            if not kept.add(response := self._with_state(step)):
+                # Either the span is complete, or the Hessian is flat along the step.
+                return x if len(kept.signs) else x.plus(response), False
+            direction = kept.combined(kept.basis[:, -1])
+            by_state, by_control = system.hessian(direction)
+            adjoint = -self._solve_At(by_state)
+            length = kept.signs[-1] * dot(comm, direction.control, residual)
+            x = x.plus(direction._replace(adjoint=adjoint), length)
+            residual = residual - length * (by_control + system.B.T @ adjoint)
 
-    def _update(self, directions: Array, compact: Array) -> tuple[Array, Array]:
-        """Combinations S with their images Y, such that S Yᵀ is the identity."""
-        images = compact + np.array([self._R(direction) for direction in directions])
-        gram = self._comm.allreduce(directions @ images.T)
-        values, vectors = np.linalg.eigh(gram + gram.T)
-        kept = values > _NEGLIGIBLE * np.abs(values).max()
-        combinations = (vectors[:, kept] / np.sqrt(values[kept] / 2)).T
-        return combinations @ directions, combinations @ images
+    def _square(self, control: Array) -> float:
+        return dot(self._comm, control, self._system.for_preconditioner.R @ control)
 
-    def _precondition(self, residual: Array) -> Array:
-        weights = []
-        for directions, images in reversed(self._updates):
-            weights.append(self._comm.allreduce(directions @ residual))
-            residual = residual - weights[-1] @ images
-        x = self._solve_R(residual)
-        for (directions, images), weight in zip(self._updates, reversed(weights), strict=True):
-            x = x + (weight - self._comm.allreduce(images @ x)) @ directions
-        return x
+    def _solve_A(self, b: Array) -> Array:
+        return self._pde.solve(self._factor * b) if anywhere(self._comm, b) else 0.0 * b
 
+    def _solve_At(self, b: Array) -> Array:
+        return self._factor * self._pde.solve(b, transpose=True)
 
-def _on_face(comm: MPI.Comm, free: Mask, directions: Array, compact: Array) -> tuple[Array, Array]:
-    """The pairs without the entries that are held now. Nyström's formula gives their images."""
-    if not anywhere(comm, directions[:, ~free]):
-        return directions, free * compact
-    whole, part = (comm.allreduce(s @ compact.T) for s in (directions, free * directions))
-    inverse = np.linalg.pinv((whole + whole.T) / 2, _NEGLIGIBLE, hermitian=True)
-    return free * directions, free * (part @ inverse @ compact)
+    def _with_states(self, controls: Sequence[Array]) -> Iterator[KKTVector]:
+        for first in range(0, len(controls), FEW_CONTROLS):
+            batch = [self._system.free_control * s for s in controls[first : first + FEW_CONTROLS]]
+            loads = np.array([-self._factor * (self._system.B @ control) for control in batch])
+            for state, control in zip(self._pde.solve_many(loads), batch, strict=True):
+                yield KKTVector(state, control, state)
+
+    def _with_state(self, control: Array) -> KKTVector:
+        state = -self._solve_A(self._system.B @ control)
+        return KKTVector(state, control, np.zeros(len(state)))
+
+    def _adopt(self) -> None:
+        """Fit the directions of the last system to this one."""
+        system, kept = self._system, self._kept
+        whole = system.without_bounds
+        if total(self._comm, whole.free_control) <= FEW_CONTROLS:
+            if not kept.have_states_for(system) or kept.count < total(
+                self._comm, system.free_control
+            ):
+                kept.replace(system, self._with_states(self._unit_vectors()))
+        elif not kept.have_states_for(system):
+            last, controls = kept.system, kept.dominant_controls()
+            holds_more = last and anywhere(self._comm, last.free_control > system.free_control)
+            if holds_more and not system.for_preconditioner.mass_regularization:
+                # Cutting a direction off would give it steep slopes.
+                R = whole.for_preconditioner.R
+                controls = [self._solve_R(system.free_control * (R @ s)) for s in controls]
+            kept.replace(system, self._with_states(controls))
+        kept.conjugate_for(system)
+
+    def _unit_vectors(self) -> list[Array]:
+        """One for each free control."""
+        own = np.flatnonzero(self._system.free_control)
+        units = np.zeros((int(total(self._comm, len(own))), self._system.control.size))
+        units[linalg.offset(self._comm, len(own)) + np.arange(len(own)), own] = 1.0
+        return list(units * self._system.control_scale)

@@ -1,0 +1,212 @@
+"""Exact solves with the state operator, at rest or over a horizon."""
+
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfin_sand.block_solvers.costs import operator_package, step_matrices
+from dolfin_sand.block_solvers.triangular import TriangularFactors, field_groups
+from dolfin_sand.kkt.block import Block, Multiplier
+from dolfin_sand.kkt.evolution import END, Evolution, Recurrence
+from dolfin_sand.kkt.nullspaces import pins
+from dolfin_sand.kkt.system import KKTSystem
+from dolfin_sand.linalg.factors import Factors, Ordering, Package
+from dolfin_sand.options.database import Options
+from dolfin_sand.runtime.lifetime import collect
+from dolfin_sand.runtime.parallel import Array, everywhere, norm, random_vector, total
+
+type StepFactors = Factors | TriangularFactors
+
+_PREFIX = "elliptic_"
+
+
+class FactoredOperator:
+    """Solves with A and Aᵀ by factors; in time by block substitution. Everything is collective.
+
+    Related systems share one through their cache, and each calls `follow` before it solves. So
+    there is one set of factors at a time, and their analysis serves every Newton step. Steps with
+    the same matrix share its factors. A null vector of A gets a pin, so that a consistent system is
+    still solved exactly.
+    """
+
+    _sweep: "_Sweep | None"
+
+    def __init__(self) -> None:
+        self._A: Block | None = None
+        self._blocks: list[Block] = []
+        self._recurrence: Recurrence | None = None
+        self._factors: list[StepFactors] = []
+        self._ordering, self._package, self._solves = Ordering(), Package.PIVOTING_LU, 0.0
+
+    @property
+    def is_exact(self) -> bool:
+        """False if a matrix has proved singular beyond its pins."""
+        return all(factors.is_exact for factors in self._factors)
+
+    @property
+    def description(self) -> str:
+        """What a solve consists of."""
+        return "time sweeps with " * (len(self._factors) > 1) + self._factors[0].name
+
+    def belongs_to(self, system: KKTSystem) -> bool:
+        """Whether these are the factors of its state operator."""
+        if self._A is None or self._A is system.A:
+            return self._A is not None
+        blocks = _blocks(system)
+        same = len(blocks) == len(self._blocks) and all(map(Block.equals, blocks, self._blocks))
+        same = same and self._recurrence is (system.evolution and system.evolution.recurrence)
+        return everywhere(system.comm, same)
+
+    def is_near(self, system: KKTSystem, allowance: float) -> bool:
+        """Whether they miss a smooth and a rough solution of that system by less than this."""
+        comm, scale, free = system.comm, system.scaling.state, system.free_state
+        if self._A is None or not everywhere(comm, self._A.sizes == system.A.sizes):
+            return False
+        for x in (self._smooth, free * scale * random_vector(comm, len(free))):
+            missed = self.solve(system.A @ x) - x
+            if not norm(comm, missed / scale) <= allowance * norm(comm, x / scale):
+                return False
+        return True
+
+    def follow(self, system: KKTSystem, options: Options, solves: float) -> "FactoredOperator":
+        """Factorise its state operator for so many solves, unless that is done."""
+        # One package serves all who take turns with it, and so keeps its analysis.
+        self._solves = max(self._solves, solves)
+        if not self.belongs_to(system):
+            self._A = None
+            self._factorise(system, options, self._solves)
+            self._blocks, self._load = _blocks(system), system.free_state / system.scaling.adjoint
+            self._recurrence = system.evolution.recurrence if system.evolution else None
+            vars(self).pop("_smooth", None)
+        self._A = system.A
+        return self
+
+    def solve(self, b: Array, *, transpose: bool = False) -> Array:
+        """A new array with A⁻¹ b, or A⁻ᵀ b."""
+        before, after = (self._rows, self._columns)[:: -1 if transpose else 1]
+        if self._sweep is None:
+            return after * self._factors[0].solve(before * b, transpose=transpose)
+        lines = before * b.reshape(len(self._factors), len(before))
+        (self._sweep.backwards if transpose else self._sweep.forwards)(lines)
+        return lines.ravel()
+
+    def solve_many(self, rows: Array) -> Array:
+        """A⁻¹ times each row."""
+        if self._sweep is None:
+            return self._columns * self._factors[0].solve_many(self._rows * rows)
+        return np.reshape([self.solve(row) for row in rows], rows.shape)
+
+    @cached_property
+    def _smooth(self) -> Array:
+        return self.solve(self._load)
+
+    def _factorise(self, system: KKTSystem, options: Options, solves: float) -> None:
+        space, scales = (system.evolution or system).state, system.scaling
+        size = space.size
+        free = system.free_state[:size]
+        columns = self._columns = free * scales.unit[:size]
+        rows = self._rows = columns * scales.factor[:size]
+        if system.evolution is None:
+            pinned = pins(system.comm, max(system.kernels_of_A, key=len))
+        else:
+            pinned = max(system.kernel_pins(), key=lambda mask: total(system.comm, mask))
+        raised = np.where(pinned[:size], (columns / scales.state[:size]) ** 2, ~free)
+        firsts, self._ordering.is_planar = step_matrices(system), system.state.dimension <= 2
+        solves *= len(firsts) / len(set(firsts))
+        spare = list({id(factors): factors for factors in self._factors}.values())
+        self._factors, self._sweep, package = [], None, operator_package(system, solves)
+        for k, first in enumerate(firsts):
+            if first < k:
+                self._factors.append(self._factors[first])
+                continue
+            block = system.A if system.evolution is None else _step_block(system.evolution, k)
+            matrix = block.scaled(rows, columns).assemble(raised)
+            groups, factors = field_groups(matrix, space), spare.pop() if spare else None
+            if len(groups) > 1:
+                if not isinstance(factors, TriangularFactors) or factors.fields != groups:
+                    factors = TriangularFactors(space, groups, solves, options, _PREFIX)
+            elif not isinstance(factors, Factors) or package is not self._package:
+                factors = Factors(package, options, _PREFIX, self._ordering)
+            self._factors.append(factors.of(matrix))
+        self._package = package
+        collect(system.comm)
+        if system.evolution is not None:
+            self._sweep = _Sweep(system, rows, columns, self._factors)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Show the first step's solver."""
+        if self._sweep is not None:
+            count = len(set(map(id, self._factors)))
+            viewer.printfASCII(f"  {len(self._factors)} time steps, {count} solvers\n")
+        self._factors[0].view(viewer)
+
+
+class _Sweep:
+    """Block substitution with few calls, as on a small mesh these cost as much as the solves.
+
+    Both sweeps overwrite their scaled right-hand sides with the solution.
+    """
+
+    def __init__(
+        self, system: KKTSystem, rows: Array, columns: Array, factors: list[StepFactors]
+    ) -> None:
+        assert system.evolution is not None
+        evolution, size = system.evolution, len(rows)
+        self._rows, self._columns, self._factors = rows, columns, factors
+        tables = [table for _, table in evolution.recurrence.tables]
+        lagging = [a for a in evolution.slots if any(t[..., a, :END].any() for t in tables)]
+        self._blocks = [[evolution.slots[a][k] for a in lagging] for k in range(system.steps)]
+        # For each step and state: its entries, and what gives the rates and the next history.
+        self._tables = [
+            [(part, t[lagging, :END], t[END:]) for part, t in evolution.recurrence.at(k).tables]
+            for k in range(system.steps)
+        ]
+        self._rates = np.zeros((len(lagging), size))
+        self._product = Multiplier(evolution.slots[0][0])
+
+    def forwards(self, lines: Array) -> None:
+        history, following = np.zeros((2, 4, lines.shape[1]))
+        steps = zip(lines, self._tables, self._blocks, self._factors, strict=True)
+        for line, tables, blocks, factors in steps:
+            for part, to_rates, _ in tables:
+                np.matmul(to_rates, history[:END, part], out=self._rates[:, part])
+            for block, rate in zip(blocks, self._rates, strict=True):
+                line -= self._rows * self._product(block, rate)
+            line[:] = np.multiply(factors.solve(line), self._columns, out=history[END])
+            for part, _, to_history in tables:
+                np.matmul(to_history, history[:, part], out=following[:END, part])
+            history, following = following, history
+
+    def backwards(self, lines: Array) -> None:
+        carried, earlier = np.zeros((2, 4, lines.shape[1]))
+        steps = zip(lines, self._tables, self._blocks, self._factors, strict=True)
+        for line, tables, blocks, factors in reversed(list(steps)):
+            for part, _, to_history in tables:
+                np.matmul(to_history.T, carried[:END, part], out=earlier[:, part])
+            line += self._columns * earlier[END]
+            np.multiply(factors.solve(line, transpose=True), self._rows, out=line)
+            for block, rate in zip(blocks, self._rates, strict=True):
+                rate[:] = self._product(block, line, transpose=True)
+            for part, to_rates, _ in tables:
+                earlier[:END, part] -= np.dot(to_rates.T, self._rates[:, part])
+            carried, earlier = earlier, carried
+
+
+def _blocks(system: KKTSystem) -> list[Block]:
+    """The matrices of which the state operator is made."""
+    if system.evolution is None:
+        return [system.A]
+    return [block for blocks in system.evolution.slots.values() for block in blocks]
+
+
+def _step_block(evolution: Evolution, k: int) -> Block:
+    """The diagonal block of a step, without boundary conditions."""
+    recurrence = evolution.recurrence.at(k)
+    first, *others = (
+        blocks[k].scaled(right=recurrence.coefficient(a)) for a, blocks in evolution.slots.items()
+    )
+    for block in others:
+        first = first.plus(block)
+    return first
