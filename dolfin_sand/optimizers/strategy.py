@@ -16,11 +16,17 @@ from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Globalization, Hessian, Parts, Stall, Step
 from dolfin_sand.optimizers.paths.restoration import Restoration
 from dolfin_sand.optimizers.paths.smoothing import ADVICE, SmoothingPath, lies_on_kink
-from dolfin_sand.optimizers.structure import control_changes_operator, lies_above, needs_barrier
+from dolfin_sand.optimizers.structure import (
+    are_densities,
+    control_changes_operator,
+    lies_above,
+    needs_barrier,
+)
 from dolfin_sand.optimizers.subproblems.active_set import ActiveSet
 from dolfin_sand.optimizers.subproblems.interior_point import InteriorPoint
 from dolfin_sand.optimizers.subproblems.nested import Nested
 from dolfin_sand.optimizers.subproblems.reduced_space import ReducedSAND
+from dolfin_sand.optimizers.subproblems.separable import Conservative, Separable
 from dolfin_sand.runtime import interrupts
 from dolfin_sand.runtime.parallel import Mask, anywhere, largest
 from dolfin_sand.solvers.stopping import ACCURACY, EPSILON
@@ -74,7 +80,8 @@ class Strategy:
         is_interior = iterate.barrier is not None or (touches and not self._has_loose_bounds)
         if self._starts_feasible(is_interior):
             try:
-                return self._trust_region(local, warm=self._warm)
+                parts, local = self._trust_region(local, warm=self._warm)
+                return self._separable(local) or (parts, local)
             except Stall:
                 if self._chosen == "trust_region":
                     raise
@@ -143,7 +150,9 @@ class Strategy:
         """The parts that go on after a stall, and their iterate; None if there are none left."""
         if stall.cause is Cause.FINAL or self._is_reduced or interrupts.requested(local.comm):
             return None
-        if stall.cause is Cause.SETS_KNOWN:
+        if isinstance(parts.subproblem, Separable):
+            rules = [self._newton]
+        elif stall.cause is Cause.SETS_KNOWN:
             rules = [self._active_set]
         else:
             self._short_steps = 0
@@ -154,6 +163,10 @@ class Strategy:
                 self._journal.note(str(stall).split(". ")[0], *found)
                 return found
         return (parts, local) if stall.cause in (Cause.SHORT_STEPS, Cause.SETS_KNOWN) else None
+
+    def _newton(self, local: LocalModel, parts: Parts, stall: Stall) -> Exchange | None:
+        """The trust region ends what the moving asymptotes have begun."""
+        return self._trust_region(local)
 
     def _active_set(self, local: LocalModel, parts: Parts, stall: Stall) -> Exchange | None:
         """Once the sets are known, holding them ends the solve sooner, and exactly."""
@@ -305,17 +318,31 @@ class Strategy:
         region = TrustRegion(*candidates, warm=warm)
         return Parts(ActiveSet(self._work), region), region.first
 
+    def _separable(self, local: LocalModel) -> Exchange | None:
+        """Densities start with moving asymptotes, unless they go on from an earlier solve."""
+        is_new = not self._warm and self._first.iterate.damping is None
+        if not (is_new and self._chosen == "auto" and are_densities(local)):
+            return None
+        conservative = Conservative(local)
+        parts = Parts(Separable(self._work, conservative.hessian), conservative)
+        return parts, local.with_duals(damping=None)
+
     def _starts_feasible(self, is_interior: bool) -> bool:
-        """Full steps often identify a coefficient, but they wreck one with bounds or kinks."""
+        """Full steps often identify a coefficient, but they wreck one with bounds or kinks.
+
+        In time, what they leave of the state equation adds up from step to step.
+        """
         model = self._work.model
         if self._work.program is not None or is_interior or self._chosen == "line_search":
             return False
         if self._chosen == "trust_region" or self._first.iterate.damping is not None:
             return True
-        return bool(model.constraints or len(model.kinks.is_root)) and self._is_coefficient
+        is_delicate = model.constraints or len(model.kinks.is_root) or self._first.plain.steps > 1
+        return bool(is_delicate) and self._is_coefficient
 
     def _max_short_steps(self, local: LocalModel, parts: Parts) -> float:
-        limit = self._options.integer("max_short_steps")
+        # No other part can take over from a reduced-space method.
+        limit = np.inf if self._is_reduced else self._options.integer("max_short_steps")
         if local.iterate.smoothing is not None:
             return 3 * limit
         if self._short_steps > limit / 3 and self._smoothing.would_help(local):

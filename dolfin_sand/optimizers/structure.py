@@ -8,6 +8,9 @@ from dolfin_sand.runtime.parallel import anywhere, dot, largest, norm, random_ve
 from dolfin_sand.simulation.feasibility import Feasibility
 from dolfin_sand.solvers.stopping import ACCURACY, EPSILON
 
+# Each row costs moving asymptotes an adjoint and a dense gradient.
+_MOST_ROWS = 10
+
 
 def control_changes_operator(local: LocalModel) -> bool:
     """Whether the control acts as a coefficient, so that states far off the equation mislead.
@@ -42,6 +45,21 @@ def control_changes_operator(local: LocalModel) -> bool:
             return True
     is_linear = model.constraints.control is not None and not anywhere(comm, system.W.diagonal())
     return is_linear and norm(comm, F[2, 0] - 2 * F[1, 0] + local.residual) > rounding
+
+
+def are_densities(local: LocalModel) -> bool:
+    """Whether coefficients lie in a box, and no misfit and regularisation hold them inside it.
+
+    Most of them then end on a bound, and a convex Hessian knows nothing of their curvature.
+    """
+    limits, box, system = local.work.limits, local.work.limits.on_control, local.plain
+    if box is None or limits.on_state or limits.kinks or limits.count > _MOST_ROWS:
+        return False
+    if anywhere(local.comm, system.free_control & (np.isinf(box.widths) | (box.sparsity > 0))):
+        return False
+    is_misfit = anywhere(local.comm, system.W.diagonal()) or system.low_rank is not None
+    lacks_own_cost = system.C is not None or anywhere(local.comm, system.unregularized)
+    return not is_misfit or (limits.count > 0 and lacks_own_cost)
 
 
 def needs_barrier(local: LocalModel) -> bool:

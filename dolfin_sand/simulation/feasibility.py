@@ -39,8 +39,8 @@ class Feasibility:
                 continue
         return None
 
-    def nearby(self, x: KKTVector) -> tuple[KKTVector, StateSolver] | None:
-        """The same from a good prediction, with the solver that was used last.
+    def nearby(self, x: KKTVector, *, is_predicted: bool = True) -> KKTVector | None:
+        """The same from a good prediction, or else from the state of a nearby control.
 
         This is the chord method. A SNES would search and refactorise, where a trial step should
         be cheap and fail early.
@@ -60,9 +60,11 @@ class Feasibility:
                 size /= max(norm(model.comm, corrected.state / scale), least, size) or 1.0
                 slow = size > _FAST_CONTRACTION * previous
                 if size <= _LAST_CORRECTION or (slow and fresh and size <= _NOISE):
-                    return corrected, solver
+                    return corrected
                 if size < previous:
-                    x, previous = corrected, size
+                    # Without a prediction, the first correction says nothing of the rate.
+                    x, previous = corrected, size if is_predicted else np.inf
+                    slow, is_predicted = slow or not is_predicted, True
                 elif fresh:
                     return None
                 solver = None if slow else solver

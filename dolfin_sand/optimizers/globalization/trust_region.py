@@ -2,23 +2,20 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from dolfin_sand.block_solvers.state import StateSolver
-from dolfin_sand.errors import ConvergenceError
 from dolfin_sand.kkt.model import sparsity_cost
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.optimizers.convergence import ErrorEstimate, is_unresolved
 from dolfin_sand.optimizers.globalization.corrections import correction
 from dolfin_sand.optimizers.globalization.merit import limit_weights
+from dolfin_sand.optimizers.globalization.refinement import ExactModel, Proposal
 from dolfin_sand.optimizers.hessians.damping import Damping
-from dolfin_sand.optimizers.hessians.projected_cg import descend
-from dolfin_sand.optimizers.iterate import Iterate
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Direction, Globalization, Stall, Step
-from dolfin_sand.runtime.parallel import Array, anywhere, dot, everywhere, total
+from dolfin_sand.runtime.parallel import Array, anywhere, dot, total
 from dolfin_sand.simulation.feasibility import LINEAR_RTOL, Feasibility, tangent
 from dolfin_sand.solvers.stopping import ACCURACY, EPSILON
 
@@ -27,14 +24,6 @@ _ACCEPTABLE = 0.05
 # A correction beyond this share of the last shows that the expansion does not hold (Transtrum and
 # Sethna, 2012).
 _LARGEST_CORRECTION = 0.5
-
-
-class _Proposal(NamedTuple):
-    """A step, the iterate whose duals go with it, and whether it minimises its model."""
-
-    step: KKTVector
-    end: Iterate
-    is_complete: bool
 
 
 class TrustRegion(Globalization):
@@ -69,7 +58,7 @@ class TrustRegion(Globalization):
                 "solution, and the forward solve found none. Start from another",
             )
         best = min(feasible, key=lambda point: feasible[0].objective_change(point) + point.extra)
-        best = self._with_adjoint(best, None)
+        best = self._with_adjoint(best)
         super().__init__(damping := Damping(best))
         slope = best.reduced_gradient.control * best.convex.free_control
         damping.begin(best, self._tangent(best, -slope / damping.metric))
@@ -84,10 +73,9 @@ class TrustRegion(Globalization):
         self._estimate.forget()
         if local is self.first:
             return local
-        restored = self._nearby(local) or (self._from_afar(local), None)
-        if restored[0] is None:
+        if (restored := self._nearby(local) or self._from_afar(local)) is None:
             raise Stall(Cause.NO_STATE, "the state equation has no solution for this control")
-        return self._with_adjoint(restored[0], restored[1])
+        return self._with_adjoint(restored)
 
     def leave_saddle(self) -> None:
         self._has_met_saddle = True
@@ -107,7 +95,7 @@ class TrustRegion(Globalization):
             # Wrong sets lead uphill under any damping, so they must settle first.
             return Step(local, direction)
         convex_length = damping.length(step.control)
-        proposal = _Proposal(step, direction.along(1.0), not direction.unsettled)
+        proposal = Proposal(step, direction.along(1.0), not direction.unsettled)
         if chosen is not None:
             curved = damping.damped(chosen)
             energies = damping.matrix(local).energy(step), curved.energy(step)
@@ -116,7 +104,7 @@ class TrustRegion(Globalization):
             proposal = self._refined(local, direction, curved, proposal)
         if self._share < 1 and self._is_infeasible(local):
             # Damping cannot shorten the part of a step that restores the constraints.
-            proposal = _Proposal(step.zeros().plus(proposal.step, self._share), proposal.end, False)
+            proposal = Proposal(step.zeros().plus(proposal.step, self._share), proposal.end, False)
         step = proposal.step
         change, predicted = (
             estimate.propose(local, step),
@@ -131,7 +119,7 @@ class TrustRegion(Globalization):
             else None
         )
         actual = (
-            local.lagrangian_change(trial[0]) + self._violation(local, trial[0].values)
+            local.lagrangian_change(trial) + self._violation(local, trial.values)
             if trial
             else np.inf
         )
@@ -154,7 +142,7 @@ class TrustRegion(Globalization):
         share = min(length / self._first_length, 1.0) if self._first_length else 1.0
         self._share = min(1.0, self._share * self._number("trust_region_growth") ** (ratio > 0.5))
         self._first_length, self._trials = 0.0, 0
-        end = self._with_adjoint(trial[0].with_duals(damping=damping.weight), trial[1])
+        end = self._with_adjoint(trial.with_duals(damping=damping.weight))
         return Step(end, direction, share or 1.0, error, share < 1 or ratio < 0.5, estimate.noise)
 
     def _again(self, local: LocalModel, direction: Direction) -> Step:
@@ -171,58 +159,15 @@ class TrustRegion(Globalization):
         return Step(local, direction)
 
     def _refined(
-        self, local: LocalModel, direction: Direction, curved: KKTSystem, convex: _Proposal
-    ) -> _Proposal:
-        """From the convex step towards the minimiser of the exact model on its active sets."""
-        work, limits, (step, end, _) = self._work, self._work.limits, convex
-        curvature = curved.energy(step)
-        slope = self._predicted(local, curved, step) - 0.5 * curvature
-        # The step must do as well as the best multiple of the convex one, its Cauchy point.
-        share = -slope / curvature if 0 < -slope < 0.5 * curvature else 1.0
-        step, matrix = step.zeros().plus(step, share), direction.system
-        assert matrix is not None and direction.penalty is not None
-        pressing, stiffness = direction.penalty
-        force = np.where(local.soft, pressing + stiffness * local.change(step), end.multipliers)
-        gradient = local.plus_force(local.gradient, force).plus(
-            KKTVector(*curved.hessian(step), step.adjoint)
-        )
+        self, local: LocalModel, direction: Direction, curved: KKTSystem, convex: Proposal
+    ) -> Proposal:
         # Near a saddle point, a loose iteration would stop before it meets the way down.
         accuracy = self.forcing() ** (1.0 if self._has_met_saddle else 0.5)
-        try:
-            found = descend(
-                local.restricted(curved, direction.held, stiffness=stiffness).hessian,
-                matrix,
-                work,
-                gradient.zeros().plus(gradient, -1.0),
-                accuracy**2 * matrix.energy(step),
-                partial(self.hessian.room, step),
-            )
-        except ConvergenceError:
-            return _Proposal(step, end, False)
-        end = replace(
-            end,
-            multipliers=end.multipliers
-            + local.row_forces(direction.held, found.amounts) * found.is_minimum,
+        predicted, respond = partial(self._predicted, local, curved), partial(self._tangent, local)
+        model = ExactModel(
+            local, direction, self.hessian, curved, predicted, respond, self._noise(local), accuracy
         )
-        complete = convex.is_complete and found.is_minimum
-        complete &= share == 1.0 or not anywhere(local.comm, step.control[~matrix.free_control])
-        if not limits:
-            return _Proposal(step.plus(found.change), end, complete)
-        # A projected search, as in Lin and Moré (1999).
-        reached = self._predicted(local, curved, step) + self._noise(local)
-        for length in 3.0 ** -np.arange(6):
-            trial = step.plus(found.change, length)
-            wanted = allowed = local.x.control + trial.control
-            if limits.on_control is not None:
-                inside = np.clip(
-                    wanted, end.sets.low[limits.control], end.sets.high[limits.control]
-                )
-                allowed = np.where(matrix.free_control, inside, wanted)
-            if not everywhere(local.comm, allowed == wanted):
-                trial = trial.plus(self._tangent(local, allowed - wanted))
-            if self._predicted(local, curved, trial) <= reached:
-                return _Proposal(trial, end, complete and length == 1.0)
-        return _Proposal(step, end, False)
+        return model.refined(convex)
 
     def _predicted(self, local: LocalModel, system: KKTSystem, step: KKTVector) -> float:
         """The change of the merit along a feasible step, to second order."""
@@ -258,8 +203,8 @@ class TrustRegion(Globalization):
         return 10 * EPSILON * (dot(local.comm, work, work) ** 0.5 + local.extra + limits)
 
     def _try(
-        self, local: LocalModel, direction: Direction, proposal: _Proposal, *, bends: bool
-    ) -> tuple[LocalModel, StateSolver] | None:
+        self, local: LocalModel, direction: Direction, proposal: Proposal, *, bends: bool
+    ) -> LocalModel | None:
         """The feasible point that a step leads to, if it has one.
 
         Second-order corrections keep a long step within a curved valley.
@@ -287,21 +232,23 @@ class TrustRegion(Globalization):
         aimed = np.where(sets.held & (not self._is_infeasible(local)), sets.low, aimed)
         previous = whole = length(proposal.step.control)
         tolerance = self._number("projected_cg_forcing")
+        # The state is restored exactly afterwards, but what a row misses stays in the merit.
+        enough = tolerance if limits.count else 3 * self._number("max_forcing")
         for _ in range(bends * self._work.options.integer("trust_region_corrections")):
             bend = correction(local, direction, end, aimed, 10 * tolerance)
             if bend is None or length(bend.control) > _LARGEST_CORRECTION * previous:
                 break
             end, previous = at(end.x.plus(bend)), length(bend.control)
-            if previous <= tolerance * whole:
+            if previous <= enough * whole:
                 break
         return self._nearby(end)
 
-    def _nearby(self, point: LocalModel) -> tuple[LocalModel, StateSolver] | None:
+    def _nearby(self, point: LocalModel) -> LocalModel | None:
         with point.assembling(), self._work.stopwatch.phase("solve"):
             restored = self._feasibility.nearby(point.x)
-        if restored is None or not np.isfinite((point := point.moved(x=restored[0])).objective):
+        if restored is None or not np.isfinite((point := point.moved(x=restored)).objective):
             return None
-        return point, restored[1]
+        return point
 
     def _from_afar(self, point: LocalModel) -> LocalModel | None:
         with point.assembling(), self._work.stopwatch.phase("solve"):
@@ -310,10 +257,10 @@ class TrustRegion(Globalization):
             point if x is not None and np.isfinite((point := point.moved(x=x)).objective) else None
         )
 
-    def _with_adjoint(self, local: LocalModel, solver: StateSolver | None) -> LocalModel:
+    def _with_adjoint(self, local: LocalModel) -> LocalModel:
         """The model with the adjoint that belongs to its state, control and multipliers."""
         with self._work.stopwatch.phase("solve"):
-            solver = self._state_solver = solver or StateSolver(local.plain, self._work.options)
+            solver = self._state_solver = StateSolver(local.plain, self._work.options)
             change = solver.solve(local.reduced_gradient.state, LINEAR_RTOL, transpose=True)
         return local.with_duals(local.x.adjoint - change)
 

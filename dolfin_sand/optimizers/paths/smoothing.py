@@ -178,8 +178,7 @@ def unsmoothed(solution: LocalModel, found: Optimality) -> tuple[LocalModel, Opt
     if work.model.kinks.in_state_equation:
         feasibility = Feasibility(work.model, work.options)
         with work.stopwatch.phase("solve"):
-            nearby = feasibility.nearby(x)
-            restored = nearby[0] if nearby else feasibility.from_afar(x)
+            restored = feasibility.nearby(x) or feasibility.from_afar(x)
         if restored is None:
             message = "without smoothing, the state equation has no solution for this control"
             raise Stall(Cause.FINAL, message)
