@@ -1,6 +1,6 @@
 """Multigrid for the operators inside the preconditioners: on lattices, or else algebraic."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -134,11 +134,13 @@ def galerkin_multigrid(
     defaults: Mapping[str, object],
     coarsest: Mapping[str, object] | None = None,
     operators: Sequence[PETSc.Mat] | None = None,
+    subdomains: Callable[[int, PETSc.Mat], list[PETSc.IS]] | None = None,
 ) -> InnerSolver:
     """A cycle of PCMG with the operators Pᵀ A P on these coarse spaces, set up. Collective.
 
     ``defaults`` are options of the solver, and ``coarsest`` those of the LU on its last level.
     ``operators`` are the products, from fine to coarse, where the caller has them already.
+    ``subdomains`` gives those of a Schwarz smoother for a level, counted from the finest.
 
     Raises:
         ProblemError: The user asks for another number of levels.
@@ -164,6 +166,13 @@ def galerkin_multigrid(
         symmetric = matrix.isSymmetricKnown() == (True, True)
         for level, interpolation in zip(range(len(levels), 0, -1), levels, strict=True):
             pc.setMGInterpolation(level, interpolation)
+            if subdomains is not None:
+                sets, schwarz = (
+                    subdomains(len(levels) - level, matrix),
+                    pc.getMGSmoother(level).getPC(),
+                )
+                schwarz.setType("asm")
+                schwarz.setASMLocalSubdomains(len(sets), sets)
             if operators is None:
                 matrix = _galerkin_product(matrix, interpolation)
                 matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)

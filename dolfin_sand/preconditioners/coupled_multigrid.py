@@ -45,8 +45,9 @@ def coupling_obstacle(system: KKTSystem) -> str | None:
     """What the method needs and the system lacks, if anything. Collective."""
     if any(field.is_global for field in system.state.fields):
         return "states that are fields, not scalars"
-    if any(system.scaling.constraints):
-        return "an equation of its own for each field, which a pressure lacks"
+    fields = list(zip(spatial_spaces(system)[0].fields, system.scaling.constraints, strict=True))
+    if any(flag for _, flag in fields) and not all(f.linear for f, flag in fields if not flag):
+        return "a velocity in Lagrange elements of degree 2 or more beside a pressure"
     if total(system.comm, system.global_controls) > _MOST_SCALARS:
         return f"at most {_MOST_SCALARS} scalar controls in all steps together"
     if horizon.has_parameter_fields(system):
@@ -122,6 +123,8 @@ class CoupledMultigrid(ShellMethod):
     def description(self) -> str:
         if self.options.given(PREFIX + "pc_type"):
             return f"{self.name} ({self._cycle.solver.ksp.getPC().getType()})"
+        if any(self.system.scaling.constraints):
+            return f"{self.name} (patch smoother)"
         return self.name + _SMOOTHERS.get(self._cycle.strength, "")
 
     def install(self, ksp: PETSc.KSP) -> None:
@@ -171,6 +174,8 @@ class CoupledMultigrid(ShellMethod):
                 system, lambda load: method._solve_fields(load), self._stiffness
             )
         self.patience = _PATIENCE[cycle.strength] if cycle.can_strengthen else _LAST_PATIENCE
+        # More steps of a patch smoother gain no more than as many iterations would.
+        self.patience *= 1 + any(system.scaling.constraints)
         if self.system.may_be_indefinite:
             self.patience = _PATIENCE[Strength.PLAIN]
         if self.system.surrogate is not None or system.W is not system.without_bounds.W:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary, ref
 
 from dolfin_sand.block_solvers import horizon
-from dolfin_sand.block_solvers.coupled.cycle import needed_strength
+from dolfin_sand.block_solvers.coupled.cycle import needed_strength, patch_bytes
 from dolfin_sand.block_solvers.factor_size import factor_bytes, fits_in_memory
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.linalg.named import named_types
@@ -21,6 +21,7 @@ from dolfin_sand.preconditioners.parts.matching import diagonal_mismatch, matchi
 from dolfin_sand.preconditioners.parts.observed_constraint import observed_constraints
 from dolfin_sand.preconditioners.presb import PRESB
 from dolfin_sand.preconditioners.unconstrained_presb import UnconstrainedPRESB, control_cost
+from dolfin_sand.runtime.memory import free_bytes
 from dolfin_sand.runtime.parallel import anywhere, everywhere
 from dolfin_sand.solvers.prices import (
     LEAST_NULL_SPACE_PRICE,
@@ -37,6 +38,7 @@ _LARGEST_MISMATCH = 10
 _COSTLY_CONTROL = 0.02
 # Factors of the KKT matrix that are larger than this are worth keeping for the next one.
 _FACTOR_BYTES_WORTH_KEEPING = 1e7
+_SHARE_FOR_PATCHES = 0.5
 # A second system belongs to an outer loop, which will bring about this many more.
 _RELATED_SYSTEMS = 8
 
@@ -137,7 +139,7 @@ def _iterative(system: KKTSystem, options: Options) -> list[type[Method]]:
     if horizon.has_parameters(system):
         if horizon.parameters_alone(system) is not None:
             return [ReducedCG, BirosGhattas]
-        coupled = not horizon.is_wave(system) and coupling_obstacle(system) is None
+        coupled = not horizon.is_wave(system) and _can_couple(system)
         return [CoupledMultigrid, BirosGhattas] if coupled else [BirosGhattas]
     if horizon.is_wave(system):
         # PRESB needs A + Aᵀ to be positive, which it is not for waves.
@@ -151,7 +153,7 @@ def _iterative(system: KKTSystem, options: Options) -> list[type[Method]]:
         methods.append(PRESB)
     elif not horizon.objective_couples_steps(system) and has_dense_sensors(system, options):
         methods.append(HomogenizedPRESB)
-    if coupling_obstacle(system) is None and not _asks_for_null_space(system, options):
+    if _can_couple(system) and not _asks_for_null_space(system, options):
         methods.append(CoupledMultigrid)
     if PRESB in methods:
         return [*methods, BirosGhattas]
@@ -160,6 +162,13 @@ def _iterative(system: KKTSystem, options: Options) -> list[type[Method]]:
     if system.matrix_free and _matching_applies(system):
         methods.append(BlockTriangular)
     return [*methods, BirosGhattas]
+
+
+def _can_couple(system: KKTSystem) -> bool:
+    if coupling_obstacle(system) is not None:
+        return False
+    needed = patch_bytes(system)
+    return not needed or needed < _SHARE_FOR_PATCHES * free_bytes(system.comm)
 
 
 def _asks_for_null_space(system: KKTSystem, options: Options) -> bool:

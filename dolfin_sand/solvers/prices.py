@@ -49,6 +49,8 @@ def multigrid_price(system: KKTSystem, related: int, *, coupled: bool) -> float:
         hierarchy, iteration = 5000 * CALL, 90 * entries + 200 * CALL
     else:
         hierarchy, iteration = 700 * step, 60 * weight * entries + 50 * CALL
+    if coupled and any(system.scaling.constraints):
+        iteration *= 5 if system.matrix_free else 2
     # Each scalar control borders the cycle, which takes one more in the set-up.
     iterations = _MULTIGRID_ITERATIONS + total(system.comm, system.global_controls)
     return hierarchy + 1000 * CALL + (1 + related) * iterations * iteration

@@ -32,6 +32,12 @@ def spatial_spaces(system: KKTSystem) -> list[Space]:
     return [source.state, source.control]
 
 
+def _with_components(interpolation: PETSc.Mat, kept: Mask) -> PETSc.Mat:
+    """A copy that interpolates only these components."""
+    weights = np.tile(1.0 * kept, interpolation.getLocalSize()[1] // len(kept))
+    return linalg.without_zeros(Block(interpolation, right=weights).assemble())
+
+
 class Coarsening:
     """Lattices where they work, else algebraic coarse spaces. Everything is collective.
 
@@ -44,6 +50,7 @@ class Coarsening:
     Attributes:
         placement: That of these spaces.
         interpolations: For each level but the last, one for each space.
+        pressures: For each space, which of its components belong to a constraint.
         cycle: The type of cycle that they need.
     """
 
@@ -66,12 +73,40 @@ class Coarsening:
             field = placement.vertices.field
             hierarchy = layered_hierarchy(graph, layers, self._spaces[0], field, options, _PREFIX)
         self.cycle = hierarchy.cycle
+        sizes = [field.block_size for field in self._spaces[0].fields]
+        self.pressures = [np.zeros(width, bool) for width in widths]
+        self.pressures[0] = np.repeat(system.scaling.constraints, sizes)
         self.interpolations = [] if placement.embeddings is None else [placement.embeddings]
+        if self.pressures[0].any():
+            self.interpolations = self._staggered(hierarchy.levels)
+            return
         self.interpolations += [
             [for_components(level, width) for width in widths]
             for level in hierarchy.levels
             if level.getSize()[0] > self._coarsest
         ]
+
+    def _staggered(self, levels: Sequence[PETSc.Mat]) -> list[list[PETSc.Mat]]:
+        """Spaces in which the pressure is a level ahead of the rest, as in Taylor–Hood elements.
+
+        With equal spaces the coarse operators would be unstable. A level has the nodes of both.
+        """
+        comm, embeddings = self._system.comm, self.placement.embeddings
+        assert embeddings is not None
+        levels = [m for i, m in enumerate(levels) if not i or m.getSize()[1] > self._coarsest]
+        found: list[list[PETSc.Mat]] = [[] for _ in levels]
+        for embedding, ahead in zip(embeddings, self.pressures, strict=True):
+            earlier = embedding
+            for i, level in enumerate(levels):
+                wide = for_components(level, len(ahead))
+                slow, fast = _with_components(earlier, ~ahead), _with_components(wide, ahead)
+                (rows, middle), columns = slow.getLocalSize(), fast.getLocalSize()[1]
+                grid, heights = [[slow, None], [None, fast]], [rows, middle]
+                if not i:
+                    grid, heights = [[slow, embedding.matMult(fast)]], [rows]
+                found[i].append(linalg.stack(comm, grid, heights, [middle, columns]))
+                earlier = wide
+        return found
 
     def _graph(self) -> PETSc.Mat:
         """The connections in the state operator, and in R where the control has its own nodes."""

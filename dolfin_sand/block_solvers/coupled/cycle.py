@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfin_sand.block_solvers.costs import sweep_cost
 from dolfin_sand.block_solvers.coupled.bands import Unweighted, bands_of, multistep_for
 from dolfin_sand.block_solvers.coupled.coarsening import Coarsening, spatial_spaces
 from dolfin_sand.block_solvers.coupled.levels import Levels
@@ -34,6 +35,12 @@ _MINIMAL_RESIDUAL = {
     "mg_levels_ksp_max_it": 2,
     "mg_levels_ksp_gmres_restart": 2,
 }
+_PATCHES: Defaults = {
+    "mg_levels_pc_type": "asm",
+    "mg_levels_pc_asm_overlap": 0,
+    "mg_levels_pc_asm_type": "basic",
+    "mg_levels_pc_asm_local_type": "multiplicative",
+}
 # The rows of a matrix in the plane and in 3D whose factors take a fraction of a second.
 _FACTORISED_ROWS_2D, _FACTORISED_ROWS_3D = 40_000, 4000
 # A stronger cycle factorises a level that is smaller than the finest by this factor.
@@ -44,6 +51,8 @@ _CONTROL_BOOST = 1.05
 # What the levels and the Krylov method take for each unknown of a horizon, as measured. Less than
 # the second number always fits.
 _BYTES_IN_TIME, _NEGLIGIBLE_BYTES = 550, 3e7
+# What patches take in the plane, for each entry of the state operator. Steps fill them thrice.
+_PATCH_BYTES = 600
 
 
 class Strength(IntEnum):
@@ -69,6 +78,12 @@ class _Kept:
     strength: Strength = Strength.PLAIN
     solver: InnerSolver | None = None
     matrices: list[PETSc.Mat] = field(default_factory=list)
+
+
+def patch_bytes(system: KKTSystem) -> float:
+    """What the factors of the smoother's patches take, if the state has a pressure. Collective."""
+    each = _PATCH_BYTES * max(system.state.dimension - 1, 1) * (3 if system.steps > 1 else 1)
+    return each * sweep_cost(system).entries if any(system.scaling.constraints) else 0.0
 
 
 def needed_strength(system: KKTSystem) -> Strength:
@@ -162,11 +177,16 @@ class CoupledCycle:
     def _require_memory(self, free: Sequence[Mask]) -> None:
         comm, steps = self._system.comm, self._system.steps
         needed = _BYTES_IN_TIME * steps * total(comm, [mask.sum() for mask in free])
-        if steps > 1 and needed > _NEGLIGIBLE_BYTES and needed > (available := free_bytes(comm)):
+        needed = needed * (steps > 1) + patch_bytes(self._system)
+        if needed > _NEGLIGIBLE_BYTES and needed > (available := free_bytes(comm)):
+            advice = "Take more nodes, or biros_ghattas, which needs no patches"
+            if steps > 1:
+                advice = (
+                    "Take fewer steps, more nodes, or SequentialStepper, whose memory does not grow"
+                )
             raise ProblemError(
-                f"Multigrid on this horizon of {steps} steps needs about {needed / 1e9:.3g} GB "
-                f"more memory, and there are {available / 1e9:.3g}. Take fewer steps, more nodes, "
-                "or SequentialStepper, whose memory does not grow."
+                f"Multigrid on this {f'horizon of {steps} steps' if steps > 1 else 'flow'} needs about "
+                f"{needed / 1e9:.3g} GB more memory, and there are {available / 1e9:.3g}. {advice}."
             )
 
     def _assemble(self) -> None:
@@ -195,11 +215,29 @@ class CoupledCycle:
         self._options.clear_defaults(PREFIX)
         self._kept.solver, self._kept.matrices = None, self._matrices
         self.solver = self._kept.solver = galerkin_multigrid(
-            matrices[0], hierarchy, self._options, PREFIX, defaults, operators=matrices[1:]
+            matrices[0],
+            hierarchy,
+            self._options,
+            PREFIX,
+            defaults,
+            operators=matrices[1:],
+            subdomains=self._levels.patches if self._has_patches else None,
         )
+
+    @property
+    def _has_patches(self) -> bool:
+        chosen = self._options.given(PREFIX + "mg_levels_pc_type")
+        return any(self._system.scaling.constraints) and not chosen
 
     def _smoother(self, levels: int) -> Defaults:
         system, strength = self._system, self.strength
+        if any(system.scaling.constraints):
+            steps = {
+                "mg_levels_ksp_max_it": 2 * strength.price,
+                "mg_levels_ksp_gmres_restart": 2 * strength.price,
+            }
+            patches = _PATCHES | prefixed("mg_levels_sub_", block_defaults())
+            return {**_MINIMAL_RESIDUAL, **steps, **(patches if self._has_patches else {})}
         if system.steps > 1:
             defaults: Defaults = {**ONE_SWEEP, **(_MINIMAL_RESIDUAL if strength else {})}
             if strength == Strength.SCHWARZ:

@@ -10,11 +10,13 @@ import numpy as np
 from dolfin_sand import linalg
 from dolfin_sand.block_solvers.coupled.bands import Band, Galerkin
 from dolfin_sand.block_solvers.coupled.coarsening import Coarsening
+from dolfin_sand.block_solvers.coupled.patches import patch_subdomains
 from dolfin_sand.block_solvers.coupled.point_blocks import PointBlocks
 from dolfin_sand.block_solvers.coupled.tiling import Tiling
 from dolfin_sand.block_solvers.coupled.time_lines import TimeLines, colour_nodes
-from dolfin_sand.block_solvers.coupled.unknowns import Reader, Unknowns, slots_of
+from dolfin_sand.block_solvers.coupled.unknowns import Boost, Reader, Unknowns, slots_of
 from dolfin_sand.kkt.block import Block
+from dolfin_sand.multigrid.algebraic import TINY_SHIFT
 from dolfin_sand.runtime.parallel import Array, Mask
 
 
@@ -23,13 +25,17 @@ class _Level:
 
     unknowns: Unknowns
 
-    def __init__(self, comm: MPI.Comm, present: list[Mask], steps: int, smoothed: bool) -> None:
+    def __init__(
+        self, comm: MPI.Comm, present: list[Mask], pressures: list[Mask], steps: int, smoothed: bool
+    ) -> None:
+        self._pressures = pressures
         self._comm, self._present, self._steps, self._smoothed = comm, present, steps, smoothed
         self._reader = Reader(comm)
         self._sparsity: PointBlocks | TimeLines | Tiling | None = None
 
     def assemble(self, bands: Sequence[Band], boosts: Sequence[float]) -> PETSc.Mat:
         comm, reader, lines = self._comm, self._reader, self._steps > 1 and self._smoothed
+        lines &= not any(mask.any() for mask in self._pressures)
         reader.load(bands)
         slots = slots_of(bands, reader)
         if self._sparsity is None:
@@ -46,10 +52,12 @@ class _Level:
                 self._sparsity = TimeLines(self.unknowns, slots)
             else:
                 self._sparsity = Tiling(self.unknowns, self.unknowns, slots)
-        boost = np.empty(self.unknowns.size)
-        for places, factor in zip(self.unknowns.places, boosts, strict=True):
-            boost[places[places >= 0]] = factor
-        return self._sparsity.assemble(bands, reader, boost)
+        # An empty row gets a one. A pressure's has entries, and its diagonal must stay negligible.
+        instead = self.unknowns.spread([np.where(m, TINY_SHIFT, 1.0) for m in self._pressures])
+        return self._sparsity.assemble(bands, reader, Boost(self.unknowns.spread(boosts), instead))
+
+    def patches(self, matrix: PETSc.Mat) -> list[PETSc.IS]:
+        return patch_subdomains(matrix, self.unknowns, self.unknowns.spread(self._pressures) > 0)
 
 
 class Levels:
@@ -77,12 +85,12 @@ class Levels:
     ) -> None:
         self._comm, self._steps, self._free = comm, steps, [free[s] for s in spaces]
         placement, self.cycle = coarsening.placement, coarsening.cycle
-        present = placement.on_nodes(free)
+        present, pressures = placement.on_nodes(free), [coarsening.pressures[s] for s in spaces]
         self._to_nodes = Galerkin([placement.injections[s] for s in spaces])
         self._to_coarser, self._levels = list[Galerkin](), list[_Level]()
         for level in [*coarsening.interpolations, None]:
             masks = [present[s].reshape(-1, placement.components[s]) for s in spaces]
-            self._levels.append(_Level(comm, masks, steps, smoothed=level is not None))
+            self._levels.append(_Level(comm, masks, pressures, steps, smoothed=level is not None))
             if level is not None:
                 masked = [
                     _on_rows(matrix, rows) for matrix, rows in zip(level, present, strict=True)
@@ -105,6 +113,10 @@ class Levels:
         if not self._to_variables:
             self._connect()
         return matrices
+
+    def patches(self, level: int, matrix: PETSc.Mat) -> list[PETSc.IS]:
+        """The subdomains of the patch smoother for that level's matrix; the finest is 0."""
+        return self._levels[level].patches(matrix)
 
     def gather(self, parts: Sequence[Array]) -> Array:
         """The finest level's vector, from one for each equation."""

@@ -14,6 +14,7 @@ import numpy as np
 from dolfin_sand import linalg
 from dolfin_sand.block_solvers.coupled.bands import Band
 from dolfin_sand.block_solvers.coupled.unknowns import (
+    Boost,
     Pattern,
     Reader,
     Slot,
@@ -80,8 +81,8 @@ class PointBlocks:
         self._plain_diagonal: Array = np.zeros(unknowns.size)
         self._matrix: PETSc.Mat | None = None
 
-    def assemble(self, bands: Sequence[Band], reader: Reader, boost: Array) -> PETSc.Mat:
-        """The matrix; its diagonal is multiplied by ``boost``, and is one in empty rows.
+    def assemble(self, bands: Sequence[Band], reader: Reader, boost: Boost) -> PETSc.Mat:
+        """The matrix, with the ``boost`` on its diagonal.
 
         Each call overwrites the same one, so that PETSc keeps its symbolic factors.
         """
@@ -95,7 +96,7 @@ class PointBlocks:
                 values[self._positions[slot]] = block.factor * reader[block][1]
                 self._written[slot] = block
         diagonal = self._plain_diagonal = values[self._diagonal]
-        values[self._diagonal] = np.where(diagonal == 0, 1.0, boost * diagonal)
+        values[self._diagonal] = boost(diagonal)
         if self._matrix is not None:
             self._matrix.assemble()
             return self._matrix

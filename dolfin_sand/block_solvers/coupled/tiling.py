@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfin_sand import linalg
 from dolfin_sand.block_solvers.coupled.bands import Band
-from dolfin_sand.block_solvers.coupled.unknowns import Reader, Slot, Unknowns, rows_of_table
+from dolfin_sand.block_solvers.coupled.unknowns import Boost, Reader, Slot, Unknowns, rows_of_table
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.linalg.indices import require_countable_entries
 from dolfin_sand.runtime.parallel import Array, Indices, Mask
@@ -70,12 +70,9 @@ class Tiling:
         return flags[:-1]
 
     def runs(
-        self, bands: Sequence[Band], reader: Reader, boost: Array | None
+        self, bands: Sequence[Band], reader: Reader, boost: Boost | None
     ) -> Iterator[tuple[range, Array]]:
-        """Consecutive steps with equal rows, and the values of their entries.
-
-        With a ``boost``, the diagonal is multiplied by it, and is one in empty rows.
-        """
+        """Consecutive steps with equal rows, and the values of their entries."""
         steps, reach = self._rows.steps, np.abs(self.lag).max(initial=0)
         varying = list(filter(_varies, bands))
 
@@ -97,8 +94,7 @@ class Tiling:
             for band in varying:
                 add(values, band, run[0])
             if boost is not None:
-                diagonal = values[self._diagonal]
-                values[self._diagonal] = np.where(diagonal == 0, 1.0, boost * diagonal)
+                values[self._diagonal] = boost(values[self._diagonal])
             yield range(run[0], run[-1] + 1), values[:-1]
 
     def slabs(self, places: range, chosen: Mask) -> tuple["Slab", "Slab"]:
@@ -128,7 +124,7 @@ class Tiling:
         return linalg.on_arrays(comm, [(rows, comm.allreduce(rows)), columns], own, remote)
 
     def assemble(
-        self, bands: Sequence[Band], reader: Reader, boost: Array | None = None
+        self, bands: Sequence[Band], reader: Reader, boost: Boost | None = None
     ) -> PETSc.Mat:
         """A new AIJ matrix with all entries."""
         slabs = self.slabs(range(self._rows.size), np.ones(len(self.row), bool))

@@ -18,7 +18,7 @@ import numpy as np
 from dolfin_sand import linalg
 from dolfin_sand.block_solvers.coupled.bands import Band
 from dolfin_sand.block_solvers.coupled.tiling import Slab, Tiling, filled
-from dolfin_sand.block_solvers.coupled.unknowns import Reader, Slot, Unknowns
+from dolfin_sand.block_solvers.coupled.unknowns import Boost, Reader, Slot, Unknowns
 from dolfin_sand.runtime.parallel import Array, Indices, Mask, anywhere, largest, total
 
 # MatSORType's flag; petsc4py passes the type as a plain number.
@@ -41,12 +41,12 @@ def colour_nodes(
         )
     node, other = np.concatenate(pairs, axis=1)
     local = (other >= 0) & (other < count) & (other != node)
-    colours, last = (_luby(part, node[local], other[local]) for part in (~apart, apart))
+    colours, last = (independent_sets(part, node[local], other[local]) for part in (~apart, apart))
     return np.where(apart, last + int(largest(comm, colours.max(initial=-1))) + 1, colours)
 
 
-def _luby(wanted: Mask, node: Indices, other: Indices) -> Indices:
-    """Each colour is a maximal independent set of the wanted nodes left; the others get −1."""
+def independent_sets(wanted: Mask, node: Indices, other: Indices) -> Indices:
+    """Luby's colours: each is a maximal independent set of the wanted nodes left. Others get −1."""
     priority = np.random.default_rng(0).permutation(len(wanted))
     colours, colour = np.full(len(wanted), -1), 0
     while (candidates := wanted & (colours < 0)).any():
@@ -82,7 +82,7 @@ class TimeLines:
         self._last: dict[int, _Colour] = {}
         self._values: Array = np.zeros(0)
 
-    def assemble(self, bands: Sequence[Band], reader: Reader, boost: Array) -> PETSc.Mat:
+    def assemble(self, bands: Sequence[Band], reader: Reader, boost: Boost) -> PETSc.Mat:
         """A new matrix that can be multiplied with, and whose SOR is the line smoother."""
         tiling, comm = self._tiling, self._unknowns.comm
         varying = tiling.varying(bands, reader)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -55,6 +56,24 @@ class Unknowns:
         self.size = len(self.node_of)
         self.first, self.global_size = linalg.offset(comm, self.size), comm.allreduce(self.size)
         require_countable(steps * self.global_size)
+
+    def spread(self, values: Sequence[float | Array | Mask]) -> Array:
+        """For each place, the value of its variable, or of that variable's component."""
+        found = np.empty(self.size)
+        for places, width, value in zip(self.places, self.widths, values, strict=True):
+            each = np.broadcast_to(value, (len(places) // width, width)).ravel()
+            found[places[places >= 0]] = each[places >= 0]
+        return found
+
+
+class Boost(NamedTuple):
+    """For each place, the factor of its diagonal entry, and what stands there in place of a zero."""
+
+    factors: Array
+    instead: Array
+
+    def __call__(self, diagonal: Array) -> Array:
+        return np.where(diagonal == 0, self.instead, self.factors * diagonal)
 
 
 def rows_of_table(comm: MPI.Comm, table: Indices, wanted: Indices) -> tuple[Indices, Indices]:
