@@ -1,7 +1,5 @@
 """Exact solves with the state operator, at rest or over a horizon."""
 
-from functools import cached_property
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -32,6 +30,7 @@ class FactoredOperator:
     """
 
     _sweep: "_Sweep | None"
+    _solution: Array
 
     def __init__(self) -> None:
         self._A: Block | None = None
@@ -60,13 +59,15 @@ class FactoredOperator:
         return everywhere(system.comm, same)
 
     def is_near(self, system: KKTSystem, allowance: float) -> bool:
-        """Whether they miss a smooth and a rough solution of that system by less than this."""
-        comm, scale, free = system.comm, system.scaling.state, system.free_state
+        """Whether its A changes the image of the last solution, and of noise, by less than this."""
+        comm, scales, free = system.comm, system.scaling, system.free_state
         if self._A is None or not everywhere(comm, self._A.sizes == system.A.sizes):
             return False
-        for x in (self._smooth, free * scale * random_vector(comm, len(free))):
-            missed = self.solve(system.A @ x) - x
-            if not norm(comm, missed / scale) <= allowance * norm(comm, x / scale):
+        for x in (self._solution, free * scales.state * random_vector(comm, len(free))):
+            image = scales.adjoint * (self._A @ x)
+            if not norm(comm, scales.adjoint * (system.A @ x) - image) < allowance * norm(
+                comm, image
+            ):
                 return False
         return True
 
@@ -77,9 +78,8 @@ class FactoredOperator:
         if not self.belongs_to(system):
             self._A = None
             self._factorise(system, options, self._solves)
-            self._blocks, self._load = _blocks(system), system.free_state / system.scaling.adjoint
+            self._blocks, self._solution = _blocks(system), np.zeros(system.state.size)
             self._recurrence = system.evolution.recurrence if system.evolution else None
-            vars(self).pop("_smooth", None)
         self._A = system.A
         return self
 
@@ -87,20 +87,20 @@ class FactoredOperator:
         """A new array with A⁻¹ b, or A⁻ᵀ b."""
         before, after = (self._rows, self._columns)[:: -1 if transpose else 1]
         if self._sweep is None:
-            return after * self._factors[0].solve(before * b, transpose=transpose)
-        lines = before * b.reshape(len(self._factors), len(before))
-        (self._sweep.backwards if transpose else self._sweep.forwards)(lines)
-        return lines.ravel()
+            x = after * self._factors[0].solve(before * b, transpose=transpose)
+        else:
+            lines = before * b.reshape(len(self._factors), len(before))
+            (self._sweep.backwards if transpose else self._sweep.forwards)(lines)
+            x = lines.ravel()
+        # Any solution is smooth enough to probe with.
+        self._solution = x
+        return x
 
     def solve_many(self, rows: Array) -> Array:
         """A⁻¹ times each row."""
         if self._sweep is None:
             return self._columns * self._factors[0].solve_many(self._rows * rows)
         return np.reshape([self.solve(row) for row in rows], rows.shape)
-
-    @cached_property
-    def _smooth(self) -> Array:
-        return self.solve(self._load)
 
     def _factorise(self, system: KKTSystem, options: Options, solves: float) -> None:
         space, scales = (system.evolution or system).state, system.scaling

@@ -1,5 +1,6 @@
 """From an assembler to KKT systems on the free entries, and from their solutions back."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -55,6 +56,7 @@ class Discretization:
     _inert: Array
     _first_objective: Remembered[float]
     _first_residual: Remembered[Array]
+    _last_residual: Remembered[Array]
 
     def __init__(self, assembler: Assembler) -> None:
         self.assembler, self.comm, self.nonlinear = assembler, assembler.comm, assembler.nonlinear
@@ -135,6 +137,7 @@ class Discretization:
         # The first guess is checked, linearised at, and compared with the result.
         self._first_objective = Remembered(self.comm, assembler.statement, first_only=True)
         self._first_residual = Remembered(self.comm, assembler.statement, first_only=True)
+        self._last_residual = Remembered(self.comm, assembler.statement)
         state, control = assembler.guess() if start is None else start[:2]
         adjoint: Array = np.zeros(len(state))
         if self._stored is not None:
@@ -234,8 +237,13 @@ class Discretization:
 
     def residual(self, x: KKTVector) -> Array:
         """F."""
-        point, assemble = self.point(x), self.assembler.residual
-        residual = self._first_residual.at(point, assemble) if self.nonlinear else assemble(point)
+        point = self.point(x)
+        assemble: Callable[[KKTVector], Array] = self.assembler.residual
+        if self.nonlinear:
+            assemble = partial(
+                self._first_residual.at, assemble=partial(self._last_residual.at, assemble=assemble)
+            )
+        residual = assemble(point)
         return np.where(self.assembler.free, residual, 0.0)
 
     def point(self, x: KKTVector) -> KKTVector:

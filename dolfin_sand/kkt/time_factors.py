@@ -40,19 +40,13 @@ class Steps:
                 with matrix(x[run]) as images:
                     np.multiply(images, factors[:, None], out=product[run])
                 continue
-            self._one_by_one(self.blocks[run], x[run], product[run])
+            for k, block in enumerate(self.blocks[run], run.start):
+                product[k] = 0.0 if block is None else self._multiply(block, x[k])
         return product
 
-    @staticmethod
-    def _one_by_one(blocks: Sequence[Block | None], x: Array, product: Array) -> None:
-        """With few calls, as on a small mesh these cost as much as the products."""
-        multiply = None
-        for block, line, image in zip(blocks, x, product, strict=True):
-            if block is None:
-                image.fill(0.0)
-            else:
-                multiply = multiply or Multiplier(block)
-                image[:] = multiply(block, line)
+    @cached_property
+    def _multiply(self) -> Multiplier:
+        return Multiplier(next(filter(None, self.blocks)))
 
     @cached_property
     def _runs(self) -> list[tuple[slice, linalg.ManyProducts | None, Array]]:

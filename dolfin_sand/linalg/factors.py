@@ -108,7 +108,9 @@ class Factors:
             if set_up(solver.ksp, self._options, solver) and self._solves(matrix):
                 return self
             self._package, self._solver, self._orders = Package.PIVOTING_LU, None, None
-        solver = self._solver_for(matrix).set_up(may_be_singular=True)
+        # Rounding can hide a null space, which a matrix has from the first or not at all.
+        earlier, solver = self._solver, self._solver_for(matrix)
+        solver.set_up(may_be_singular=solver is not earlier)
         self.is_exact, pc = not solver.shifted, solver.ksp.getPC()
         self._apply = pc.apply, pc.applyTranspose
         return self

@@ -29,6 +29,7 @@ _TOLERANCE = 1e-4
 _LEAST_REGULARIZATION = 1e-4
 # The residual's fall in each iteration of the outer method after the first, if CG stands for H.
 _FURTHER_REDUCTION = 0.05
+# Of CG in one iteration of the outer method.
 _MOST_STEPS = 2000
 # The variants that a description leaves out.
 _USUAL = ("full", "regularization")
@@ -123,22 +124,16 @@ class BirosGhattas(ShellMethod):
             f, h = f + C @ control, h + C.T @ state
         return h - system.B.T @ self._solve_adjoint(f)
 
-    def _allowance(self) -> float:
-        """The most iterations of CG with this matrix."""
-        return math.inf
-
-    def _iterate(self, residual: KKTVector) -> KKTVector:
+    def _iterate(self, residual: KKTVector, most_steps: float = _MOST_STEPS) -> KKTVector:
         """The outer method passes residuals of unit length, and is left with that of CG."""
         assert self._cg is not None
         system, cg = self.system, self._cg
         (tolerance, forcing), self._goal = self._goal, (_FURTHER_REDUCTION, 0.0)
-        if (steps := min(_MOST_STEPS, self._allowance() - cg.steps)) < 0:
-            raise ConvergenceError("conjugate gradients took longer than another method would")
         goal = Goal(
             tolerance=min(tolerance, 0.5 * forcing or 1.0),
             reduction=0.0 if self._pde.is_exact else _TOLERANCE,
             forcing=forcing,
-            steps=steps,
+            steps=most_steps,
             negatives=self.dense_rows if system.may_be_indefinite else math.inf,
         )
         x, reached = cg.solve(residual, goal)
@@ -179,5 +174,16 @@ class ReducedCG(BirosGhattas):
 class PricedCG(ReducedCG):
     """The same for as long as it is the cheapest, as its iterations can only be estimated."""
 
-    def _allowance(self) -> float:
-        return self.system.cache.entry(Allowance).iterations
+    def aim(self, reduction: float, forcing: float) -> None:
+        super().aim(reduction, forcing)
+        allowance = self.system.cache.entry(Allowance)
+        allowance.iterations += allowance.income
+
+    def _iterate(self, residual: KKTVector, most_steps: float = _MOST_STEPS) -> KKTVector:
+        assert self._cg is not None
+        allowance, before = self.system.cache.entry(Allowance), self._cg.steps
+        if allowance.iterations < 0:
+            raise ConvergenceError("conjugate gradients took longer than another method would")
+        x = super()._iterate(residual, min(most_steps, allowance.iterations + 1))
+        allowance.iterations -= self._cg.steps - before
+        return x

@@ -38,12 +38,14 @@ class Allowance:
     """What ``auto`` lets a method spend on a system, before the next one is the cheaper.
 
     Attributes:
-        iterations: Of conjugate gradients on the reduced Hessian.
-        expected: The number of these that the estimate rests on.
+        iterations: What is left for conjugate gradients on the reduced Hessian.
+        income: What each further solve adds to these, as the other method would pay for it too.
+        expected: The number of iterations that the forecast has for one solve.
         multiple: Of the price of the plain multigrid cycle.
     """
 
-    iterations: float = math.inf
+    iterations: float = 0.0
+    income: float = math.inf
     expected: float = 50.0
     multiple: float = math.inf
 

@@ -17,7 +17,8 @@ type Indices = npt.NDArray[np.integer]
 
 def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """Sum of all ranks' values."""
-    return float(comm.allreduce(float(np.asarray(values).sum())))
+    own = float(values if isinstance(values, float) else np.asarray(values).sum())
+    return own if comm.size == 1 else float(comm.allreduce(own))
 
 
 def dot(comm: MPI.Comm, left: Array, right: Array) -> float:
@@ -32,7 +33,9 @@ def norm(comm: MPI.Comm, values: Array) -> float:
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """Maximum of all ranks' values; −∞ if there are none, and NaN if one is."""
-    own = np.max(np.asarray(values, float), initial=-np.inf)
+    own = np.asarray(values, float).max(initial=-np.inf)
+    if comm.size == 1:
+        return float(own)
     # MPI's maximum, like Python's, keeps or drops a NaN by the order of the ranks.
     pair = np.array([np.fmax(own, -np.inf), np.isnan(own)])
     comm.Allreduce(MPI.IN_PLACE, pair, MPI.MAX)
@@ -46,12 +49,13 @@ def smallest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
 
 def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
     """Whether any rank has a true or nonzero entry."""
-    return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
+    own = flags if isinstance(flags, bool) else bool(np.asarray(flags).any())
+    return own if comm.size == 1 else bool(comm.allreduce(own, MPI.LOR))
 
 
 def everywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
     """Whether every entry on every rank is true."""
-    return not anywhere(comm, np.logical_not(flags))
+    return not anywhere(comm, not flags if isinstance(flags, bool) else np.logical_not(flags))
 
 
 def random_vector(comm: MPI.Comm, size: int, seed: int = 0) -> Array:

@@ -1,5 +1,6 @@
 """The state for a given control, by PETSc's Newton method."""
 
+from dataclasses import replace
 from enum import Enum, auto
 
 from petsc4py import PETSc
@@ -10,6 +11,7 @@ from dolfin_sand import linalg
 from dolfin_sand.block_solvers.state import StateSolver
 from dolfin_sand.errors import ConvergenceError, ProblemError
 from dolfin_sand.kkt.model import Model
+from dolfin_sand.kkt.scaling import Scaling
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.linalg.setup import FactorMemoryError
 from dolfin_sand.options.database import Options
@@ -83,10 +85,11 @@ class Forward:
         """The linear solver."""
         return self.solver.description if self.solver else "none"
 
-    def linearized(self, x: KKTVector) -> StateSolver:
-        """The solver for the state operator at x."""
+    def linearized(self, x: KKTVector, scales: Scaling | None = None) -> StateSolver:
+        """The solver for the state operator at x; if it is a new one, with these scales."""
         system = self._model.linearization(x)
-        if self.solver is None or self.solver.system is not system:
+        if self.solver is None or self.solver.system.A is not system.A:
+            system = system if scales is None else replace(system, known_scaling=scales)
             self._retired, self.solver = self.iterations, None
             collect(system.comm)
             self.solver = StateSolver(
@@ -301,7 +304,7 @@ class _Newton:
     def _jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
         self._point = self._iterate(x)
         try:
-            self._forward.linearized(self._point)
+            self._forward.linearized(self._point, self._scales)
         except FactorMemoryError as error:
             self._error = self._error or error
         except (ConvergenceError, ProblemError) as error:

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary, ref
 from dolfin_sand.block_solvers import horizon
 from dolfin_sand.block_solvers.coupled.cycle import needed_strength, patch_bytes
 from dolfin_sand.block_solvers.factor_size import factor_bytes, fits_in_memory
+from dolfin_sand.kkt.directions import Directions
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.linalg.named import named_types
 from dolfin_sand.options.database import INNER_PREFIXES, Options
@@ -52,9 +53,10 @@ class Stalled:
 
 @dataclass
 class _Seen:
-    """The first system that a method was chosen for."""
+    """The first system that a method was chosen for, and whether CG has yet to take its credit."""
 
     first: "ref[KKTSystem] | None" = None
+    may_borrow: bool = True
 
     def has_others(self, system: KKTSystem) -> bool:
         """Whether this is not it."""
@@ -96,18 +98,24 @@ def _by_price(
     system: KKTSystem, options: Options, iterative: list[type[Method]], direct: list[type[Method]]
 ) -> list[type[Method]]:
     """The cheapest first. It gets an `Allowance`, so that a wrong estimate costs little."""
-    related = _RELATED_SYSTEMS * system.cache.entry(_Seen).has_others(system)
+    seen = system.cache.entry(_Seen)
+    related = _RELATED_SYSTEMS * seen.has_others(system)
     allowance, coupled = system.cache.entry(Allowance), iterative[0] is CoupledMultigrid
     by_factors = direct_price(system, related) if direct else math.inf
     plain = by_multigrid = math.inf
     if iterative[0] not in (BirosGhattas, ReducedCG, *system.cache.entry(Stalled).methods):
         plain = multigrid_price(system, related, coupled=coupled)
         by_multigrid = plain * (needed_strength(system).price if coupled else 1)
-    by_cg = iteration = math.inf
+    rival, by_cg, iteration = min(by_factors, by_multigrid), math.inf, math.inf
+    if rival == math.inf and system.cache.entry(Directions).count:
+        return [ReducedCG]
     if by_factors > (1 + related) * LEAST_NULL_SPACE_PRICE:
         by_cg, iteration, allowance.expected = null_space_price(system, options, related)
-    rival = min(by_factors, by_multigrid)
-    allowance.iterations = rival / iteration if by_cg < rival else 0.0
+    if by_cg < rival:
+        # The rival's price for one matrix covers three solves. CG may borrow once against the rest.
+        allowance.income = rival / (3 * (1 + related) * iteration)
+        allowance.iterations += allowance.income * (2 + 3 * related * seen.may_borrow)
+        seen.may_borrow &= not related
     allowance.multiple = min(by_cg, by_factors) / plain if plain < math.inf else math.inf
     exact: list[type[Method]] = [ReducedCG, *direct] if by_cg < by_factors else direct
     if by_multigrid == math.inf and not direct:

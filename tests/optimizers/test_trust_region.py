@@ -114,6 +114,21 @@ def test_a_filtered_design_does_not_end_in_the_void(mixed):
     assert result.objective < 0.8 * problem.forward().objective
 
 
+@parallel
+@pytest.mark.parametrize("lower", [None, 0.3])
+def test_moving_asymptotes_find_a_design_within_its_volume(lower):
+    case, history = heat_sink(), []
+    case.keywords["constraints"] = [sand.Constraint(case.u * dx, lower, 0.3)]
+    case.J -= 1e-3 * case.u * dx
+    problem = case.problem()
+    uniform, result = problem.forward(), problem.solve(callback=history.append)
+    separable = [entry for entry in history if not entry.linear_iterations]
+    assert result.method.startswith("moving asymptotes + trust-region SQP")
+    assert result.constraint_values[0] == pytest.approx(0.3, rel=1e-6)
+    assert result.objective < separable[-1].objective < 1.05 * result.objective < uniform.objective
+    assert result.nonlinear_iterations - len(separable) <= 30
+
+
 def test_the_line_search_does_not_return_a_design_above_its_start():
     case = heat_sink()
     case.problem().forward()

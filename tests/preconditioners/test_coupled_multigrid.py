@@ -15,7 +15,6 @@ from problems import (
     bounded,
     dirichlet,
     interpolated,
-    stokes,
     tracking,
     unit_mesh,
     variant,
@@ -185,8 +184,8 @@ def test_a_horizon_that_cannot_fit_is_refused_with_the_estimate(monkeypatch):
 
 
 def test_what_it_cannot_take_is_refused():
-    with pytest.raises(sand.ProblemError, match="which a pressure lacks"):
-        stokes(3, 1e-3).solve("coupled_multigrid")
+    with pytest.raises(sand.ProblemError, match="at most 300 scalar controls"):
+        evolving(variant("scalars", 4, 1e-3)).solve(101, EULER, NAMED)
     with pytest.raises(sand.ProblemError, match="BackwardEuler"):
         evolving(variant("dirichlet", 4, 1e-3)).solve(3, MIDPOINT, NAMED)
 

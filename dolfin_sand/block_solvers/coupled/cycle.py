@@ -179,14 +179,15 @@ class CoupledCycle:
         needed = _BYTES_IN_TIME * steps * total(comm, [mask.sum() for mask in free])
         needed = needed * (steps > 1) + patch_bytes(self._system)
         if needed > _NEGLIGIBLE_BYTES and needed > (available := free_bytes(comm)):
-            advice = "Take more nodes, or biros_ghattas, which needs no patches"
+            what, advice = "flow", "Take more nodes, or biros_ghattas, which needs no patches"
             if steps > 1:
+                what = f"horizon of {steps} steps"
                 advice = (
                     "Take fewer steps, more nodes, or SequentialStepper, whose memory does not grow"
                 )
             raise ProblemError(
-                f"Multigrid on this {f'horizon of {steps} steps' if steps > 1 else 'flow'} needs about "
-                f"{needed / 1e9:.3g} GB more memory, and there are {available / 1e9:.3g}. {advice}."
+                f"Multigrid on this {what} needs about {needed / 1e9:.3g} GB more memory, and "
+                f"there are {available / 1e9:.3g}. {advice}."
             )
 
     def _assemble(self) -> None:

@@ -67,7 +67,7 @@ class Unknowns:
 
 
 class Boost(NamedTuple):
-    """For each place, the factor of its diagonal entry, and what stands there in place of a zero."""
+    """For each place, the factor of its diagonal entry, and what stands there for a zero."""
 
     factors: Array
     instead: Array

@@ -83,7 +83,8 @@ class Separable(Subproblem):
         pull = np.abs(slope) + np.abs(multipliers) @ np.abs(rows)
         # A control without a gradient still needs some curvature.
         pull += (
-            EPSILON**0.5 * largest(comm, pull / box.weights) * box.weights + np.finfo(float).tiny
+            EPSILON**0.5 * largest(comm, pull[free] / box.weights[free]) * box.weights
+            + np.finfo(float).tiny
         )
         compliance = reach / pull
 
