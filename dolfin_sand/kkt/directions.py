@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from dolfin_sand.kkt.block import Block
-from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.kkt.system import KKTSystem, KKTVector, Stiffness
 from dolfin_sand.runtime.memory import free_bytes
 from dolfin_sand.runtime.parallel import Array, Indices, anywhere, norm, total
 
@@ -25,7 +25,8 @@ _DEPENDENT = 1e-6
 # Beyond this ratio of curvatures, the Hessian on the directions would keep too few digits.
 _WIDEST = 1e8
 # So many products at a time make the multiplication with all directions efficient.
-_BATCH = 32
+_BATCH, _PIECE = 32, 2048
+_UNKNOWN = None, np.zeros((0, 0))
 
 
 class Directions:
@@ -48,6 +49,8 @@ class Directions:
         self._rows: Array = np.zeros((0, 0))
         self._acting: Indices | slice = slice(None)
         self._sizes = 0, 0
+        # A system without a barrier, and this rank's share of its Hessian on the first directions.
+        self._plain: tuple[KKTSystem | None, Array] = _UNKNOWN
 
     def have_states_for(self, system: KKTSystem) -> bool:
         """Whether that has the same A and B, and holds no further control."""
@@ -69,26 +72,51 @@ class Directions:
         if self._rows.shape != (room, width):
             # A row takes memory only once it is written to.
             self._rows = np.empty((room, width))
-        self.system, self.count = None, 0
+        self.system, self.count, self._plain = None, 0, _UNKNOWN
         for x in islice(directions, room - 1):
             self._rows[self.count] = self._packed(x.state, x.control)
             self.count += 1
 
     def conjugate_for(self, system: KKTSystem) -> None:
         """Find the ``basis`` for the Hessian of a system whose states these are."""
-        rows = self._rows[: self.count]
-        gram = np.zeros((self.count, self.count))
-        for first in range(0, self.count, _BATCH):
+        rows, whole, added = self._rows[: self.count], system.unrestricted, system.stiffness
+        if added is None or whole is None:
+            gram = self._products(system, np.zeros((0, 0)))
+        else:
+            # Only the barrier's part is new, and that takes no product with a sparse matrix.
+            known = self._plain[1] if self._plain[0] is whole else np.zeros((0, 0))
+            self._plain = whole, self._products(whole, known)
+            gram = self._plain[1] + self._stiffness(added)
+        self.system = system
+        if self._conjugate(system.comm.allreduce(gram)) > _WIDEST:
+            self.count = len(self.signs)
+            self._rows[: self.count], plain = self.basis.T @ rows, self._plain
+            is_current = plain[0] is whole and len(plain[1]) == len(rows)
+            self._plain = (whole, self.basis.T @ plain[1] @ self.basis) if is_current else _UNKNOWN
+            self.basis = np.eye(self.count)
+
+    def _products(self, system: KKTSystem, known: Array) -> Array:
+        """This rank's share of the Hessian on the directions, given that on the first few."""
+        rows, gram = self._rows[: self.count], np.pad(known, (0, self.count - len(known)))
+        for first in range(len(known), self.count, _BATCH):
             batch, end = rows[first : first + _BATCH], first + _BATCH
             images = np.array([self._packed(*system.hessian(self._unpacked(r))) for r in batch])
             gram[first:end, :end] = images @ rows[:end].T
-        self.system = system
-        if self._conjugate(system.comm.allreduce(gram)) > _WIDEST:
-            count, self.count = self.count, len(self.signs)
-            self._rows[: self.count], self.basis = (
-                self.basis.T @ self._rows[:count],
-                np.eye(self.count),
-            )
+            gram[:first, first:end] = gram[first:end, :first].T
+        return gram
+
+    def _stiffness(self, added: Stiffness) -> Array:
+        """The same for a barrier's part."""
+        states, controls = np.hsplit(self._rows[: self.count], [self._sizes[0]])
+        gram = np.zeros((self.count, self.count))
+        if added.of_state is not None:
+            states = np.reshape([added.of_state @ state for state in states], states.shape)
+        for values, weights in ((states, added.state), (controls, added.control[self._acting])):
+            # In pieces that stay in the cache.
+            for first in range(0, len(weights) * bool(weights.any()), _PIECE):
+                part = values[:, first : first + _PIECE] * np.sqrt(weights[first : first + _PIECE])
+                gram += part @ part.T
+        return gram
 
     def combined(self, weights: Array) -> KKTVector:
         """A combination of the directions."""
@@ -143,7 +171,7 @@ class Directions:
         count, dominant = self.count, self._dominant(self.basis[:, :-1])[:, : self.count // 2]
         coordinates = np.zeros((len(self.signs), dominant.shape[1] + 1))
         coordinates[:-1, :-1], coordinates[-1, -1] = dominant, 1.0
-        self.count = coordinates.shape[1]
+        self.count, self._plain = coordinates.shape[1], _UNKNOWN
         self._rows[: self.count] = (self.basis @ coordinates).T @ self._rows[:count]
         self._conjugate(coordinates.T @ (self.signs[:, None] * coordinates))
 

@@ -60,6 +60,18 @@ class KKTVector(NamedTuple):
         return KKTVector(*(np.zeros(len(part)) for part in self))
 
 
+class Stiffness(NamedTuple):
+    """What a barrier or a penalty adds to the Hessian: Pᵀ diag(state) P, and diag(control).
+
+    Attributes:
+        of_state: P; None for the identity.
+    """
+
+    of_state: Block | None
+    state: Array
+    control: Array
+
+
 @dataclass(frozen=True, eq=False)
 class KKTSystem:
     """The matrix [W C Aᵀ; Cᵀ R Bᵀ; A B 0], and what the assembled operators show of its structure.
@@ -80,6 +92,7 @@ class KKTSystem:
         evolution: For several time steps, the structure of A. The blocks are then TimeBlocks.
         surrogate: A convex system near this one, from which scales and preconditioners are taken.
         unrestricted: The system from which `restricted` made this one.
+        stiffness: By what its Hessian exceeds that one's, if that is known to have this form.
         held: The values at which bounds hold the controls that are not free.
         known_scaling: For one step of a horizon, its part of the horizon's `scaling`.
         low_rank: A dense term of the Hessian. Only `hessian` and what is built on it include it.
@@ -106,6 +119,7 @@ class KKTSystem:
     evolution: Evolution | None = None
     surrogate: "KKTSystem | None" = None
     unrestricted: "KKTSystem | None" = None
+    stiffness: Stiffness | None = None
     held: Array | float = 0.0
     known_scaling: Scaling | None = None
     low_rank: LowRank | None = None
@@ -191,6 +205,7 @@ class KKTSystem:
         free: Mask,
         held: Array | float,
         penalize: Callable[[Block, Block], tuple[Block, Block]],
+        stiffness: Stiffness | None = None,
     ) -> "KKTSystem":
         """The system on fewer free controls, with W and R replaced by ``penalize(W, R)``."""
         W, R = penalize(self.W, self.R)
@@ -198,22 +213,21 @@ class KKTSystem:
             return self
         mask, surrogate = (
             free.astype(float),
-            self.surrogate and self.surrogate.restricted(free, held, penalize),
+            self.surrogate and self.surrogate.restricted(free, held, penalize, stiffness),
         )
         observation = self.boundary_observation
+        stiffened = replace(
+            self, W=W, subdomain=None, surrogate=surrogate, unrestricted=self, stiffness=stiffness
+        )
         if R is self.R and everywhere(self.comm, free == self.free_control):
-            return replace(self, W=W, subdomain=None, surrogate=surrogate, unrestricted=self)
+            return stiffened
         return replace(
-            self,
+            stiffened,
             free_control=free,
-            W=W,
             R=R.scaled(mask, mask),
             B=self.B.scaled(right=mask),
             C=self.C and self.C.scaled(right=mask),
             boundary_observation=observation and observation.scaled(mask, mask),
-            subdomain=None,
-            surrogate=surrogate,
-            unrestricted=self,
             held=held,
         )
 

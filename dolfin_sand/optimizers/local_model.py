@@ -11,7 +11,7 @@ from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.low_rank import DenseRows, LowRank
 from dolfin_sand.kkt.model import lagrangian_gradient
 from dolfin_sand.kkt.quantities import Quantities
-from dolfin_sand.kkt.system import KKTSystem, KKTVector
+from dolfin_sand.kkt.system import KKTSystem, KKTVector, Stiffness
 from dolfin_sand.optimizers import certificate
 from dolfin_sand.optimizers.hessians.convexity import convexified, is_plainly_convex
 from dolfin_sand.optimizers.point import Point
@@ -241,7 +241,10 @@ class LocalModel(Point):
 
         free = system.free_control & ~limits.of_control(held, size)
         values = 0.0 if at is None else limits.of_control(at, size)
-        sparse, dense = system.sparse.restricted(free, values, stiffened), system.low_rank
+        bounds, added = limits.on_state, None
+        if bounds is not None and bounds.of_control is None:
+            added = Stiffness(bounds.of_state, on_state * bounds.free, on_control)
+        sparse, dense = system.sparse.restricted(free, values, stiffened, added), system.low_rank
         roots, equations = np.sqrt(limits.of_rows(stiffness)), limits.of_rows(1.0 * held) > 0
         if roots.any() or equations.any():
             jacobian = self._quantities.jacobian

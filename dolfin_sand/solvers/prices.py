@@ -51,6 +51,9 @@ def multigrid_price(system: KKTSystem, related: int, *, coupled: bool) -> float:
         hierarchy, iteration = 700 * step, 60 * weight * entries + 50 * CALL
     if coupled and any(system.scaling.constraints):
         iteration *= 5 if system.matrix_free else 2
+    if system.matrix_free and system.W is not system.without_bounds.W:
+        # A barrier on the state needs the stronger cycles.
+        iteration *= 4
     # Each scalar control borders the cycle, which takes one more in the set-up.
     iterations = _MULTIGRID_ITERATIONS + total(system.comm, system.global_controls)
     return hierarchy + 1000 * CALL + (1 + related) * iterations * iteration

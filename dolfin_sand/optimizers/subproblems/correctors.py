@@ -49,9 +49,9 @@ class NewtonEquations:
         self._local, self._matrix, self._defect = local, matrix, defect
         self._barrier = local.iterate.barrier
 
-    def predictor(self) -> Solution:
-        """The step towards the end of the path."""
-        return self._solve(-self._barrier.s * self._barrier.z, self._local.x.zeros())
+    def predictor(self, *, rough: bool) -> Solution:
+        """The step towards the end of the path. The corrector makes up for a ``rough`` one."""
+        return self._solve(-self._barrier.s * self._barrier.z, self._local.x.zeros(), rough=rough)
 
     def corrected(self, predictor: Solution, *, higher_order: bool) -> tuple[float, Solution]:
         """The μ that the predictor's progress suggests, and the step towards it."""
@@ -68,7 +68,7 @@ class NewtonEquations:
             ahead = self._products(best.move, *(min(_STRETCH * t + _REACH, 1.0) for t in lengths))
             low, high = mu * volumes / _SPREAD, mu * volumes * _SPREAD
             change = np.maximum(np.clip(ahead, low, high) - ahead, -high)
-            other = self._solve(best.goal + change, best.progress.x)
+            other = self._solve(best.goal + change, best.progress.x, rough=True)
             if other.length + other.dual_length < _GAIN * sum(lengths):
                 break
             best = other
@@ -77,7 +77,7 @@ class NewtonEquations:
     def _products(self, move: Barrier, length: float, dual_length: float) -> Array:
         return (self._barrier.s + length * move.s) * (self._barrier.z + dual_length * move.z)
 
-    def _solve(self, goal: Array, guess: KKTVector) -> Solution:
+    def _solve(self, goal: Array, guess: KKTVector, *, rough: bool = False) -> Solution:
         local, barrier, values = self._local, self._barrier, self._local.values
         force = barrier.plus(barrier.step(values, 0 * values, goal)).multipliers
         rhs = local.plus_force(self._defect, force + local.soft * local.multipliers, -1.0)
@@ -85,7 +85,7 @@ class NewtonEquations:
             self._matrix,
             rhs._replace(control=rhs.control * self._matrix.free_control),
             guess,
-            reduction=local.work.options.number("interior_reduction"),
+            reduction=local.work.options.number("interior_reduction") ** (0.5 if rough else 1.0),
             persistent=local.is_exact,
         )
         if progress.failure is not None:

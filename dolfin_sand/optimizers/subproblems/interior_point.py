@@ -67,7 +67,8 @@ class InteriorPoint(Subproblem):
             matrix = replace(matrix, surrogate=raised.for_preconditioner)
         matrix = local.aimed(matrix, held, -local.box.excess(values))
         equations = NewtonEquations(local, matrix, self._defect(local, system, matrix))
-        predictor = equations.predictor()
+        # Near the end, the predictor is the estimate of the error.
+        predictor = equations.predictor(rough=not 0 < self._last_distance < TARGET**0.5)
         self._measure(local, predictor.progress.x)
         mu, (_, progress, move, length, dual_length) = equations.corrected(
             predictor, higher_order=is_first_try

@@ -92,9 +92,15 @@ class RecycledCG:
                 # Either the span is complete, or the Hessian is flat along the step.
                 return x if len(kept.signs) else x.plus(response), False
             direction = kept.combined(kept.basis[:, -1])
+            slope, own = (
+                dot(comm, s, residual) for s in (direction.control, step * kept.basis[-1, -1])
+            )
+            if not abs(slope - own) < 0.5 * abs(own):
+                # Rounding has left the residual on the span. The next solve projects it anew.
+                return x, False
             by_state, by_control = system.hessian(direction)
             adjoint = -self._solve_At(by_state)
-            length = kept.signs[-1] * dot(comm, direction.control, residual)
+            length = kept.signs[-1] * slope
             x = x.plus(direction._replace(adjoint=adjoint), length)
             residual = residual - length * (by_control + system.B.T @ adjoint)
 
