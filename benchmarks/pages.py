@@ -14,7 +14,7 @@ import dolfinx
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 # Those of the command line.
-settings = argparse.Namespace(write=False, shrink=1)
+settings = argparse.Namespace(write=False, shrink=1, draws=40)
 
 
 def table(header, rows):

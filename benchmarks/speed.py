@@ -1,6 +1,6 @@
 """Times the library beside the alternatives, for docs/speed.md and the README.
 
-    python benchmarks/speed.py [--write] [--shrink FACTOR] [part ...]
+    python benchmarks/speed.py [--write] [--shrink FACTOR] [--draws COUNT] [part ...]
 
 Each measurement has a process to itself. Run it on an otherwise idle machine.
 """
@@ -13,6 +13,7 @@ from importlib.util import find_spec
 from time import perf_counter
 
 from cases import ROOT
+from census import census
 from field_tables import features, field, field_ranks, field_ratios, growth, inversion, ipopt, tape
 from launch import python
 from pages import DOCS, hardware, publish, settings, table
@@ -266,6 +267,7 @@ def headline():
 PARTS = {
     part.__name__: part
     for part in (
+        census,
         field,
         features,
         inversion,
@@ -288,6 +290,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", choices=[*PARTS, []], help="by default all")
     parser.add_argument("--write", action="store_true", help="put the figures into the pages")
     parser.add_argument("--shrink", type=int, default=1, help="divide the cells a side, to try it")
+    parser.add_argument("--draws", type=int, default=40, help="the problems in the census")
     parser.parse_args(namespace=settings)
     start = perf_counter()
     publish("speed.md", "hardware", hardware(), settings.write)

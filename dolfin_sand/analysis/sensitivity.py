@@ -126,7 +126,7 @@ class Variation:
             state=0.0 if self._weights is None else self._weights * load.gaps
         )
         whole = optimum.local.plus_force(KKTVector(*load[:3]), force)
-        state, adjoint = face.without_kernels(whole.state, whole.adjoint)
+        state, adjoint = face.kernels.removed(whole.state, whole.adjoint)
         rhs = KKTVector(-state, -whole.control, -adjoint)
         return optimum.solve(face, rhs, -load.excess, forcing)
 

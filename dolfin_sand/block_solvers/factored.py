@@ -109,9 +109,9 @@ class FactoredOperator:
         columns = self._columns = free * scales.unit[:size]
         rows = self._rows = columns * scales.factor[:size]
         if system.evolution is None:
-            pinned = pins(system.comm, max(system.kernels_of_A, key=len))
+            pinned = pins(system.comm, max(system.kernels.of_A, key=len))
         else:
-            pinned = max(system.kernel_pins(), key=lambda mask: total(system.comm, mask))
+            pinned = max(system.kernels.pins(), key=lambda mask: total(system.comm, mask))
         raised = np.where(pinned[:size], (columns / scales.state[:size]) ** 2, ~free)
         firsts, self._ordering.is_planar = step_matrices(system), system.state.dimension <= 2
         solves *= len(firsts) / len(set(firsts))

@@ -68,7 +68,9 @@ class StateSolver:
         if transpose:
             rows, columns = columns, rows
         # Redundant equations agree only up to rounding, which may be all that is left of b.
-        b = project_out(system.comm, system.state_kernel if transpose else system.adjoint_kernel, b)
+        b = project_out(
+            system.comm, system.kernels.state if transpose else system.kernels.adjoint, b
+        )
         solver, b = self._solver(transpose, rows, columns), rows * b
         rtol = options.positive_number(prefix + "ksp_rtol") or rtol
         solver.ksp.setTolerances(rtol=rtol)

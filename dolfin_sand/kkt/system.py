@@ -18,8 +18,9 @@ from dolfin_sand.kkt.convection import Convection, measure_convection
 from dolfin_sand.kkt.curvature import Curvature
 from dolfin_sand.kkt.elimination import lumped_inverse, polynomial_elimination
 from dolfin_sand.kkt.evolution import Evolution
+from dolfin_sand.kkt.kernels import Kernels
 from dolfin_sand.kkt.low_rank import LowRank
-from dolfin_sand.kkt.nullspaces import common_kernel, pins
+from dolfin_sand.kkt.nullspaces import pins
 from dolfin_sand.kkt.root import Root
 from dolfin_sand.kkt.scaling import Scaling, compute_scaling, typical
 from dolfin_sand.kkt.space import Space
@@ -338,61 +339,9 @@ class KKTSystem:
         return jacobi_spectrum(self.for_preconditioner.R, self.free_control & ~self.global_controls)
 
     @cached_property
-    def kernels_of_A(self) -> tuple[Array, Array]:
-        """Orthonormal null vectors of A, and of Aᵀ, among the constants and rigid motions."""
-        if self.unrestricted is not None:
-            return self.unrestricted.kernels_of_A
-        right = self._kernel(self.A)
-        return right, right if self.symmetric else self._kernel(self.A.T)
-
-    @cached_property
-    def state_kernel(self) -> Array:
-        """Orthonormal states that change neither F nor J, such as a pressure's constant."""
-        right = self.kernels_of_A[0]
-        blocks = [self.A, self.W] if self.C is None else [self.A, self.W, self.C.T]
-        return self._kernel(*blocks) if len(right) else right
-
-    @cached_property
-    def adjoint_kernel(self) -> Array:
-        """Orthonormal combinations of the state equations that are redundant."""
-        left = self.kernels_of_A[1]
-        return self._kernel(self.A.T, self.B.T) if len(left) else left
-
-    @cached_property
-    def _step_kernels(self) -> tuple[Array, Array]:
-        """`state_kernel` and `adjoint_kernel` of one step, as each step's pressure has."""
-        if self.evolution is None:
-            return self.state_kernel, self.adjoint_kernel
-        size = self.evolution.state.size
-        if len(self.state.fields) == 1 or not self.without_bounds._has_singular_steps:
-            return np.zeros((0, size)), np.zeros((0, size))
-        groups = [self.A, self.W, *([self.C.T] if self.C else [])], [self.A.T, self.B.T]
-        state, adjoint = (
-            common_kernel(self.comm, blocks, self.state, self.free_state)[:, :size]
-            * self.steps**0.5
-            for blocks in groups
-        )
-        return state, adjoint
-
-    @cached_property
-    def _has_singular_steps(self) -> bool:
-        assert self.evolution is not None and isinstance(self.A, TimeBlock)
-        space, A = self.evolution.state, self.A.at(self.steps - 1)
-        free = self.free_state[: space.size]
-        return any([len(common_kernel(self.comm, [side], space, free)) for side in (A, A.T)])
-
-    def without_kernels(self, state: Array, adjoint: Array) -> list[Array]:
-        """The two vectors without the modes that the system leaves undetermined."""
-        parts = [state, adjoint]
-        for i, kernel in enumerate(self._step_kernels):
-            if len(kernel):
-                rows = parts[i].reshape(self.steps, kernel.shape[1])
-                parts[i] = (rows - self.comm.allreduce(rows @ kernel.T) @ kernel).ravel()
-        return parts
-
-    def kernel_pins(self) -> list[Mask]:
-        """Entries of the state, and of the adjoint, which determine these modes once fixed."""
-        return [np.tile(pins(self.comm, kernel), self.steps) for kernel in self._step_kernels]
+    def kernels(self) -> Kernels:
+        """The modes that the system, or A alone, leaves undetermined."""
+        return Kernels(self)
 
     def shifted_operator(self, shift: Block | None) -> tuple[PETSc.Mat, Mask]:
         """A new regular matrix U (Ã + shift) U for inner solvers, and its pinned entries.
@@ -402,7 +351,7 @@ class KKTSystem:
         matrix of that rank, and never the answer.
         """
         scales = self.scaling
-        A, kernel = self.A, max(self.kernels_of_A, key=len)
+        A, kernel = self.A, max(self.kernels.of_A, key=len)
         alike = shift is not None and A.pattern is not None and A.pattern == shift.pattern
         if shift and alike and len(self.state.fields) == 1 and shift.left is shift.right is A.left:
             # The usual case needs no second copy.
@@ -415,14 +364,8 @@ class KKTSystem:
             if shift is not None:
                 linalg.add(matrix, shift.scaled(scales.unit, scales.unit).assemble(), alike=alike)
         if shift is not None and len(kernel):
-            kernel = max(self._kernel(A, shift), self._kernel(A.T, shift), key=len)
+            kernel = max(self.kernels.common(A, shift), self.kernels.common(A.T, shift), key=len)
         pinned = pins(self.comm, kernel)
         raised = np.where(pinned, (scales.unit / scales.state) ** 2, ~self.free_state)
         linalg.add_diagonal(matrix, raised, present=self.A.pattern is not None)
         return matrix, pinned
-
-    def _kernel(self, *blocks: Block) -> Array:
-        if self.steps > 1:
-            # Null vectors belong to single steps, and are in `_step_kernels`.
-            return np.zeros((0, self.state.size))
-        return common_kernel(self.comm, blocks, self.state, self.free_state)

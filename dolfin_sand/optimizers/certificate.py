@@ -48,7 +48,7 @@ def measure(
         pull = bounds.pull_back(state_force)
         by_state, by_control = by_state + pull.state, by_control + pull.control
     whole = magnitude(system, _evened(system, x), derivatives)
-    adjoint_residual, residual = system.without_kernels(by_state + from_state, residual)
+    adjoint_residual, residual = system.kernels.removed(by_state + from_state, residual)
 
     def relative(scale: Array, left: Array, term: Array, entries: Array) -> float:
         # A heavy entry excuses the residual of its own row, and of no other.

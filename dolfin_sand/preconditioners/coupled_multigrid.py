@@ -256,7 +256,7 @@ def _without_control(system: KKTSystem, W: Block) -> _Grid:
 def _state_blocks(system: KKTSystem, W: Block) -> tuple[Block, Block, Block, Block | None]:
     """A, W, Aᵀ and the adjoint's own block, with diagonals that fix what is undetermined."""
     A, scales, own = system.A, system.scaling, None
-    state, adjoint = system.kernel_pins()
+    state, adjoint = system.kernels.pins()
     if anywhere(system.comm, state):
         W = W.plus_diagonal(state / scales.state**2)
     if anywhere(system.comm, adjoint):

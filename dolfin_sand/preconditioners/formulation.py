@@ -95,7 +95,7 @@ class Formulation(ABC):
         matrix = linalg.stack(system.comm, parts, self._sizes, self._sizes)
         diagonal = (self.scale == 0).astype(float)
         state, *_, adjoint = self.split(diagonal)
-        state_pins, adjoint_pins = system.kernel_pins()
+        state_pins, adjoint_pins = system.kernels.pins()
         state += state_pins
         adjoint -= adjoint_pins
         linalg.add_diagonal(matrix, diagonal)
@@ -119,7 +119,7 @@ class Formulation(ABC):
     def _parts(self, v: Array) -> list[Array]:
         """The unscaled parts, without the modes that the system leaves undetermined."""
         system, parts = self.system, self.split(self.scale * v)
-        parts[0], parts[-1] = system.without_kernels(parts[0], parts[-1])
+        parts[0], parts[-1] = system.kernels.removed(parts[0], parts[-1])
         return parts
 
 

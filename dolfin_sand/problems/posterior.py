@@ -142,7 +142,7 @@ class Posterior:
     def _variance(self, state: Array, control: Array) -> float:
         face = self._face
         load = KKTVector(state * face.free_state, control * face.free_control, np.zeros_like(state))
-        free_part = load.state - face.without_kernels(load.state, load.adjoint)[0]
+        free_part = load.state - face.kernels.removed(load.state, load.adjoint)[0]
         if norm(face.comm, free_part) > _ROUNDING * norm(face.comm, load.state):
             raise ProblemError(
                 "This quantity changes with a constant that the state equation leaves free, such "

@@ -53,10 +53,17 @@ class Stalled:
 
 @dataclass
 class _Seen:
-    """The first system that a method was chosen for, and whether CG has yet to take its credit."""
+    """What earlier choices have left.
+
+    Attributes:
+        first: The first system that a method was chosen for.
+        may_borrow: Whether CG has yet to take its credit.
+        against_factors: Whether its last rival was a factorisation, and not multigrid.
+    """
 
     first: "ref[KKTSystem] | None" = None
     may_borrow: bool = True
+    against_factors: bool = False
 
     def has_others(self, system: KKTSystem) -> bool:
         """Whether this is not it."""
@@ -109,6 +116,10 @@ def _by_price(
     rival, by_cg, iteration = min(by_factors, by_multigrid), math.inf, math.inf
     if rival == math.inf and system.cache.entry(Directions).count:
         return [ReducedCG]
+    if by_factors < by_multigrid and not seen.against_factors:
+        # CG has yet to be measured against this rival.
+        system.cache.entry(Stalled).methods.discard(PricedCG)
+    seen.against_factors = by_factors < by_multigrid
     if by_factors > (1 + related) * LEAST_NULL_SPACE_PRICE:
         by_cg, iteration, allowance.expected = null_space_price(system, options, related)
     if by_cg < rival:

@@ -35,7 +35,7 @@ def floating_source(system: KKTSystem, source: Array) -> str | None:
         source: F, or its negative, at any state of moderate size.
     """
     comm, links = system.comm, system.A.squared()
-    source = system.without_kernels(source, source)[1]
+    source = system.kernels.removed(source, source)[1]
     controlled = system.B.squared() @ (1.0 * system.free_control) > 0
 
     def uncancelled(rows: Mask) -> Mask:

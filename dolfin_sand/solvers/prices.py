@@ -101,8 +101,8 @@ def null_space_price(
 
 def has_regular_operator(system: KKTSystem) -> bool:
     """Whether A has no null vectors but those that the whole system leaves undetermined."""
-    right, left = map(len, system.kernels_of_A)
+    right, left = map(len, system.kernels.of_A)
     return not (right or left) or (right, left) == (
-        len(system.state_kernel),
-        len(system.adjoint_kernel),
+        len(system.kernels.state),
+        len(system.kernels.adjoint),
     )

@@ -37,16 +37,16 @@ _RITZ_STEPS = 20
 def consistent_rhs(system: KKTSystem, rhs: KKTVector) -> KKTVector:
     """The right-hand side without its parts that no solution can balance. Collective."""
     comm = system.comm
-    state = project_out(comm, system.state_kernel, rhs.state)
-    if len(system.state_kernel) and norm(comm, rhs.state - state) > _FREE_SLOPE * norm(
+    state = project_out(comm, system.kernels.state, rhs.state)
+    if len(system.kernels.state) and norm(comm, rhs.state - state) > _FREE_SLOPE * norm(
         comm, rhs.state
     ):
         raise ProblemError(
             "The objective is unbounded below: it is linear in a constant or rigid motion of the "
             "state that the state equation leaves free. Add a Dirichlet condition."
         )
-    adjoint = project_out(comm, system.adjoint_kernel, rhs.adjoint)
-    for mode in system.adjoint_kernel:
+    adjoint = project_out(comm, system.kernels.adjoint, rhs.adjoint)
+    for mode in system.kernels.adjoint:
         net, gross = abs(total(comm, mode * rhs.adjoint)), total(comm, abs(mode * rhs.adjoint))
         if net <= _BALANCED * norm(comm, system.scaling.adjoint * rhs.adjoint) * norm(
             comm, mode / system.scaling.adjoint

@@ -27,6 +27,6 @@ def correction(
     if local.work.limits.count:
         system = local.aimed(system, direction.held, aimed - end.values)
     # Redundant equations agree only up to rounding, which may be all that is left of F.
-    load = zero._replace(adjoint=-system.without_kernels(zero.state, end.residual)[1])
+    load = zero._replace(adjoint=-system.kernels.removed(zero.state, end.residual)[1])
     progress = local.work.solver.solve(system, load, zero, forcing=forcing, persistent=False)
     return None if progress.failure else progress.x

@@ -8,7 +8,7 @@ from dolfin_sand.optimizers.hessians.projected_cg import negative_curvature, res
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.point import Workspace
 from dolfin_sand.optimizers.sets import ActiveSets
-from dolfin_sand.runtime.parallel import anywhere, dot, largest, norm, random_vector, total
+from dolfin_sand.runtime.parallel import Mask, anywhere, dot, largest, norm, random_vector, total
 from dolfin_sand.solvers.stopping import ACCURACY, magnitude
 
 
@@ -34,9 +34,17 @@ def way_down(local: LocalModel) -> KKTVector | None:
     )
     outward = 1.0 * (local.values == box.upper) - (local.values == box.lower)
     outward = limits.of_control(outward, len(x.control))
+
+    def search(entries: Mask) -> KKTVector | None:
+        assert local.exact is not None
+        matrices = local.restricted(local.exact, entries), local.restricted(convex, entries)
+        return negative_curvature(*matrices, work)
+
+    # Held states make the solves hard. What curves upwards without them does so with them too.
+    if anywhere(comm, held & limits.is_state) and search(held & ~limits.is_state) is None:
+        return None
     for _ in range(work.options.integer("saddle_max_rounds")):
-        matrices = local.restricted(local.exact, held), local.restricted(convex, held)
-        if (direction := negative_curvature(*matrices, work)) is None:
+        if (direction := search(held)) is None:
             return None
         move = direction.control / scale
         cut, sign = min((norm(comm, np.maximum(s * outward * move, 0.0)), s) for s in (1.0, -1.0))

@@ -147,7 +147,7 @@ class InteriorPoint(Subproblem):
     def _defect(self, local: LocalModel, system: KKTSystem, matrix: KKTSystem) -> KKTVector:
         """−∇L, without what rounding has put where no step can remove it."""
         defect = consistent_rhs(matrix, local.load(system)).plus(system.sparse @ local.x, -1.0)
-        defect = defect._replace(adjoint=matrix.without_kernels(defect.state, defect.adjoint)[1])
+        defect = defect._replace(adjoint=matrix.kernels.removed(defect.state, defect.adjoint)[1])
         if norm(local.comm, defect.control) <= _ROUNDING * norm(
             local.comm, system.R @ local.x.control
         ):

@@ -47,12 +47,12 @@ class MultiplierSchur:
         gradient = linalg.submatrix(gradient, np.arange(system.state.size), entries)
         laplacian = linalg.without_zeros(gradient.transposeMatMult(gradient))
         mass = linalg.submatrix(observation.assemble(), entries, entries)
-        pinned = pins(comm, system.adjoint_kernel)[entries]
+        pinned = pins(comm, system.kernels.adjoint)[entries]
         linalg.add_diagonal(laplacian, pinned * linalg.diagonal_of(laplacian))
         both = laplacian.copy()
         linalg.add(both, mass.copy())
         self._laplacian = Block(laplacian)
-        self._comm, self._modes = comm, system.kernels_of_A[0]
+        self._comm, self._modes = comm, system.kernels.of_A[0]
         self._images = np.array([observation @ mode for mode in self._modes])
 
         self._scale = total(comm, len(entries)) / total(comm, linalg.diagonal_of(both))

@@ -83,10 +83,10 @@ class StateSchur(SchurApproximation):
         self._pde = PDESolver(system, shift, options, cycles=2, linear=True)
         # Where H and S are singular alike, as for an enclosed flow, the pseudo-inverse is wanted.
         # The solver's pins alone would leave an eigenvalue that grows with the mesh.
-        modes = system.kernels_of_A[0]
+        modes = system.kernels.of_A[0]
         shifted = shift is not None and any(anywhere(system.comm, shift @ m) for m in modes)
-        count = len(modes) if len(modes) == len(system.adjoint_kernel) and not shifted else 0
-        self._redundant = system.adjoint_kernel[:count]
+        count = len(modes) if len(modes) == len(system.kernels.adjoint) and not shifted else 0
+        self._redundant = system.kernels.adjoint[:count]
         self._images = np.array([W @ m for m in modes[:count]]).reshape(count, system.state.size)
         self._gram = np.linalg.pinv(system.comm.allreduce(self._images @ modes[:count].T))
 
