@@ -7,6 +7,7 @@ import argparse
 from functools import partial
 
 from cases import problems, pulse
+from flows import steered_flow
 from pages import publish, table
 from regions import evolving
 
@@ -35,6 +36,8 @@ STATIONARY = {
         partial(problems.stokes, flow="cavity", pressure_weight=1.0),
         (12, 48),
     ),
+    "Stokes, control on a subdomain": (partial(steered_flow, "part"), (12, 48)),
+    "Stokes, control on a wall": (partial(steered_flow, "wall"), (12, 48)),
     **{label: (partial(problems.variant, kind), (32, 128)) for kind, label in KINDS.items()},
 }
 

@@ -7,16 +7,18 @@ Each measurement has a process to itself. Run it on an otherwise idle machine.
 
 import argparse
 import json
+import math
 import textwrap
 from functools import cache
 from importlib.util import find_spec
+from statistics import median
 from time import perf_counter
 
 from cases import ROOT
-from census import census
+from census import census, groups, in_words
 from field_tables import features, field, field_ranks, field_ratios, growth, inversion, ipopt, tape
 from launch import python
-from pages import DOCS, hardware, publish, settings, table
+from pages import hardware, publish, settings, table
 
 BETAS = (1e-2, 1e-6, 1e-10)
 # The β of whatever does not depend on it: a simulation, or a factorisation.
@@ -102,24 +104,8 @@ def simulations():
                 span((ratio(run, forward) for run in runs), 1),
             ]
         )
-    if settings.write:
-        worst = {name: max(values) for name, values in ratios_to_simulation().items()}
-        draw(worst | field_ratios())
     header = ["problem", "state dofs", "β", "Krylov iterations", "optimal control, s"]
     return table([*header, "one simulation, s", "optimal control, in simulations"], rows)
-
-
-def draw(bars):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 5.6), layout="constrained")
-    axes = figure.subplots()
-    axes.bar_label(axes.barh(list(bars), list(bars.values())), fmt=" %.1f")
-    axes.axvline(1.0, color="black", linewidth=0.8)
-    axes.invert_yaxis()
-    axes.margins(x=0.1)
-    axes.set_xlabel("time of the optimal control, in simulations (worst size and β)")
-    figure.savefig(DOCS / "pictures" / "speed.png", dpi=90)
 
 
 def against_mumps():
@@ -208,22 +194,26 @@ def multigrid():
 
 
 def crossover():
-    """Where a factorisation of the KKT matrix stops being the faster choice."""
+    """`auto` beside the three kinds of method among which it chooses."""
+    kinds = {
+        "`direct`": {"preconditioner": "direct"},
+        "cg": {"preconditioner": "biros_ghattas", "reduced_hessian": "cg"},
+        "`iterative`": {"preconditioner": "iterative"},
+    }
     rows = []
     for name, beta, sizes in [
         ("Poisson 2D", 1e-6, (16, 64)),
-        ("Poisson 3D", 1e-6, (6, 10)),
-        ("Neumann control", 1e-4, (32, 64)),
+        ("Poisson 3D", 1e-6, (6, 12)),
+        ("Neumann control", 1e-4, (32, 128)),
         ("H¹ regularisation", 1e-8, (16, 64)),
     ]:
         for n in sizes:
             default = library(name, n, beta)
-            taken = "direct" if "direct" in default["method"] else "iterative"
-            other = ({"direct", "iterative"} - {taken}).pop()
-            runs = {taken: default, other: library(name, n, beta, preconditioner=other)}
-            times = (f"{runs[kind]['seconds']:.3f}" for kind in ("direct", "iterative"))
-            rows.append([name, f"{default['unknowns']:,}", f"{beta:g}", *times, f"`{taken}`"])
-    return table(["problem", "state dofs", "β", "`direct`, s", "`iterative`, s", "`auto` is"], rows)
+            times = [library(name, n, beta, **options)["seconds"] for options in kinds.values()]
+            cells = [f"{seconds:.3f}" for seconds in (*times, default["seconds"])]
+            loss = f"{default['seconds'] / min(times):.1f}"
+            rows.append([name, f"{default['unknowns']:,}", f"{beta:g}", *cells, loss])
+    return table(["problem", "state dofs", "β", *kinds, "`auto`", "over the best"], rows)
 
 
 def ranks():
@@ -237,18 +227,14 @@ def ranks():
 
 
 def headline():
-    """The README's paragraph, from measurements that other parts have made."""
+    """The README's paragraph on textbook problems, from what other parts have measured."""
     ratios, large = ratios_to_simulation(), library(*LARGE)
     poisson = [r for name in ratios if name.startswith("Poisson") for r in ratios[name]]
     others = [r for name in ratios if not name.startswith("Poisson") for r in ratios[name]]
-    brought = field_ratios()
-    worst = max(brought, key=brought.get)
     text = (
         f"An optimum to 1e-6 takes as long as {span(poisson, 1)} forward solves for Poisson "
-        f"control, and {span(others, 1)} for the other textbook problems. Ten problems from the "
-        f"field, with bounds, walls and unknown materials, take {span(brought.values(), 1)}; the "
-        f"worst is the {worst}. A forward solve is the fastest of the usual ones: GAMG, hypre or "
-        "MUMPS. Poisson control with "
+        f"control, and {span(others, 1)} for the other textbook problems. A forward solve is the "
+        "fastest of the usual ones: GAMG, hypre or MUMPS. Poisson control with "
         f"{large['unknowns']:,} state unknowns takes {large['seconds']:.0f} s and "
         f"{large['bytes'] / 1e9:.1f} GB on one core. MUMPS on the KKT matrix takes "
         f"{span(ratio(other, own) for _, own, other in against_mumps())} times as long as the "
@@ -264,6 +250,21 @@ def headline():
     return textwrap.fill(text + ".", 104) + "\n"
 
 
+def outlook():
+    """The README's paragraph on all other problems, likewise."""
+    drawn, brought = groups()["all"], field_ratios()
+    answered = [price for price in drawn if price < math.inf]
+    text = (
+        "Problems with bounds, walls, unknown materials or time cost more. Ten from the field take "
+        f"{span(brought.values())} forward solves. Of {len(drawn)} problems drawn at random, the "
+        f"median one takes {in_words(median(drawn))}, and the slowest with an answer "
+        f"{answered[-1]:.0f}. "
+    )
+    if missing := len(drawn) - len(answered):
+        text += f"{missing} had none after 200 forward solves or a minute."
+    return textwrap.fill(text, 104) + "\n"
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -274,6 +275,7 @@ PARTS = {
         simulations,
         rivals,
         headline,
+        outlook,
         resources,
         field_ranks,
         growth,
@@ -295,6 +297,6 @@ if __name__ == "__main__":
     start = perf_counter()
     publish("speed.md", "hardware", hardware(), settings.write)
     for name in settings.parts or PARTS:
-        page = ROOT / "README.md" if name == "headline" else "speed.md"
+        page = ROOT / "README.md" if name in ("headline", "outlook") else "speed.md"
         publish(page, name, PARTS[name](), settings.write)
         print(f"{name} done after {(perf_counter() - start) / 60:.1f} minutes\n", flush=True)

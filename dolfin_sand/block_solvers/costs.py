@@ -1,7 +1,7 @@
 """What a factorisation and a multigrid solve cost. Every function is collective.
 
 The unit is the time that one entry takes in a sparse product, about a nanosecond. Costs follow
-from sizes alone, so all ranks agree on them. docs/speed.md compares them with measurements.
+from sizes alone, so all ranks agree on them. docs/speed.md measures the choices they lead to.
 """
 
 import math

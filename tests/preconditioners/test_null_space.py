@@ -10,7 +10,7 @@ from regions import evolving
 import dolfin_sand as sand
 from dolfin_sand.block_solvers.factored import FactoredOperator
 from dolfin_sand.kkt import directions
-from dolfin_sand.solvers import prices
+from dolfin_sand.solvers import automatic, prices
 
 parallel = pytest.mark.parallel
 NAMED = {"preconditioner": "biros_ghattas", "reduced_hessian": "cg"}
@@ -88,3 +88,17 @@ def test_a_wrong_forecast_costs_little(monkeypatch, iterations):
     monkeypatch.setattr(prices, "spectrum", lambda _: (0.0, 0.0, 1.0))
     result = assert_matches_direct(corner(64, 1e-10), "auto")
     assert "presb" in result.method and "stalled" in result.method and len(iterations) < 100
+
+
+def test_losing_to_multigrid_that_then_fails_does_not_lead_to_dear_factors(monkeypatch):
+    def fail(*_):
+        raise sand.ConvergenceError("it has stalled")
+
+    monkeypatch.setattr(automatic, "null_space_price", lambda *_: (1.0, 1e12, 10.0))
+    monkeypatch.setattr(automatic, "direct_price", lambda *_: 1e18)
+    monkeypatch.setattr(automatic.CoupledMultigrid, "precondition", fail)
+    factors = [
+        counter(monkeypatch, m, "install") for m in (automatic.Direct, automatic.KeptFactors)
+    ]
+    result = bounded(variant("submesh", 24, 1e-5), control_bounds=(-5, 5)).solve()
+    assert result.nonlinear_iterations > 1 and "(cg, " in result.method and not any(factors)
