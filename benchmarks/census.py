@@ -13,6 +13,8 @@ from contextlib import suppress
 from functools import cache
 from statistics import median
 
+from petsc4py import PETSc
+
 from census_cases import SCHEMES, Drawn, draw
 from field import figures, timed
 from launch import python
@@ -40,13 +42,21 @@ def within(seconds, run):
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
+def fastest_simulation(problem):
+    """Its seconds. GAMG does not converge on every equation."""
+    seconds = []
+    for simulate in problem.simulations():
+        with suppress(PETSc.Error):
+            seconds.append(timed(simulate)[0])
+    return min(seconds)
+
+
 def price(seed, size):
     tiny = Drawn(draw(seed), 0.01)
-    for simulate in tiny.simulations():
-        simulate()
+    fastest_simulation(tiny)
     within(SECONDS_TO_COMPILE, tiny.optimization())
     problem = Drawn(draw(seed), size)
-    simulation = min(timed(simulate)[0] for simulate in problem.simulations())
+    simulation = fastest_simulation(problem)
     found = within(min(MOST_SIMULATIONS * simulation, MOST_SECONDS * size), problem.optimization())
     return {"simulation": simulation, **(figures(*found) if found else {"seconds": math.inf})}
 

@@ -22,12 +22,12 @@ class Kernels:
 
     def __init__(self, system: "KKTSystem") -> None:
         self._comm, self._space, self._free = system.comm, system.state, system.free_state
-        self._A, self._step = system.A, system.evolution and system.evolution.state
+        self._A, self._step = system.A, system.evolution.state if system.evolution else None
         self._symmetric = system.steps == 1 and system.symmetric
         self._on_state = [system.A, system.W, *([] if system.C is None else [system.C.T])]
         self._on_adjoint = [system.A.T, system.B.T]
         # Bounds do not change A.
-        self._whole = system.unrestricted and system.without_bounds.kernels
+        self._whole: Kernels | None = system.without_bounds.kernels if system.unrestricted else None
 
     @cached_property
     def of_A(self) -> tuple[Array, Array]:

@@ -129,6 +129,22 @@ def test_moving_asymptotes_find_a_design_within_its_volume(lower):
     assert result.nonlinear_iterations - len(separable) <= 30
 
 
+@pytest.mark.parametrize("upper", [1.0, 100.0])
+def test_moving_asymptotes_leave_a_start_without_a_gradient(upper):
+    case = heat_sink()
+    v, case.u.x.array[:] = ufl.TestFunction(case.y.function_space), 0.0
+    case.F = ((1 + case.u**2) * inner(grad(case.y), grad(v)) - v) * dx(degree=2)
+    case.J = case.y * dx
+    case.keywords |= {
+        "control_bounds": (0, upper),
+        "constraints": [sand.Constraint(case.u * dx, 0.1 * upper, 0.1 * upper)],
+    }
+    problem = case.problem()
+    void, result = problem.forward(), problem.solve()
+    assert result.constraint_values[0] == pytest.approx(0.1 * upper, rel=1e-6)
+    assert result.objective < void.objective
+
+
 def test_the_line_search_does_not_return_a_design_above_its_start():
     case = heat_sink()
     case.problem().forward()

@@ -8,6 +8,7 @@ from problems import assert_matches_direct, bounded, corner, variant
 from regions import evolving
 
 import dolfin_sand as sand
+from dolfin_sand.block_solvers import pde
 from dolfin_sand.block_solvers.factored import FactoredOperator
 from dolfin_sand.kkt import directions
 from dolfin_sand.solvers import automatic, prices
@@ -70,6 +71,15 @@ def test_a_barrier_reuses_the_directions(iterations):
     result = bounded(variant("neumann", 96, 1e-4), state_bounds=(None, 0.6)).solve(**NAMED)
     # All solves together take no more iterations than there are controls, and a few.
     assert result.nonlinear_iterations > 5 and len(iterations) <= 97 + 10
+
+
+def test_states_from_multigrid_are_renewed_once_there_are_factors(monkeypatch):
+    choices = iter([False, False])
+    monkeypatch.setattr(pde, "prefers_factors", lambda *_: next(choices, True))
+    renewals = counter(monkeypatch, directions.Directions, "replace")
+    case = bounded(variant("neumann", 48, 1e-4), state_bounds=(None, 0.6))
+    assert_matches_direct(case, **NAMED)
+    assert len(renewals) == 2
 
 
 @parallel

@@ -6,6 +6,7 @@ definite preconditioner and have no residual update, without which inexact solve
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -89,10 +90,11 @@ def descend(
 def respond(convex: KKTSystem, work: Workspace, load: KKTVector) -> tuple[KKTVector, Array, Array]:
     """The feasible response to a load, and the multipliers of F and of the dense terms."""
     # An error is harmless in a preconditioner, unless it leads off the equations.
-    forcing = work.options.number(
-        "max_forcing" if work.solver.stays_feasible else "projected_cg_forcing"
-    )
-    progress = work.solver.solve(convex, load, load.zeros(), forcing=forcing)
+    solve, progress = partial(work.solver.solve, convex, load, load.zeros()), None
+    if work.solver.stays_feasible:
+        progress = solve(forcing=work.options.number("max_forcing"))
+    if progress is None or not work.solver.stays_feasible:
+        progress = solve(forcing=work.options.number("projected_cg_forcing"))
     if progress.failure is not None:
         raise ConvergenceError(f"{progress.failure}, in the check for a minimum")
     return progress.x._replace(adjoint=0 * load.adjoint), progress.x.adjoint, progress.amounts

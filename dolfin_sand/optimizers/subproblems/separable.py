@@ -34,6 +34,8 @@ from dolfin_sand.solvers.stopping import EPSILON
 _FIRST, _NEAREST, _FURTHEST, _TURNING, _GOING_ON = 0.5, 0.01, 10.0, 0.7, 1.2
 # The multipliers are found one after the other, in so many rounds at most.
 _MOST_ROUNDS = 20
+# These find a multiplier to rounding.
+_BISECTIONS = 55
 
 
 class Asymptotes(Hessian):
@@ -82,11 +84,9 @@ class Separable(Subproblem):
         low, high = np.maximum(box.lower, x.control - move), np.minimum(box.upper, x.control + move)
         pull = np.abs(slope) + np.abs(multipliers) @ np.abs(rows)
         # A control without a gradient still needs some curvature.
-        pull += (
-            EPSILON**0.5 * largest(comm, pull[free] / box.weights[free]) * box.weights
-            + np.finfo(float).tiny
-        )
-        compliance = reach / pull
+        steepest = largest(comm, pull[free] / box.weights[free]) or 1.0
+        pull += EPSILON**0.5 * steepest * box.weights
+        compliance = np.divide(reach, pull, out=np.zeros(len(pull)), where=pull > 0)
 
         def control_for(multipliers: Array) -> Array:
             return np.clip(x.control - compliance * (slope + multipliers @ rows), low, high)
@@ -176,7 +176,7 @@ def _multiplier(value: Callable[[float], float], lower: float, upper: float, sca
     sign, goal = (1.0, upper) if start > upper else (-1.0, lower)
     # Bisection of the logarithm, over the range in which a multiplier can move a control.
     low, high = scale * EPSILON, scale / EPSILON**0.25
-    while high > low * (1 + 8 * EPSILON):
-        middle = (low * high) ** 0.5
+    for _ in range(_BISECTIONS):
+        middle = low**0.5 * high**0.5
         low, high = (middle, high) if sign * (value(sign * middle) - goal) > 0 else (low, middle)
     return sign * high

@@ -67,8 +67,11 @@ class RecycledCG:
     def solve(self, rhs: KKTVector, goal: Goal) -> tuple[KKTVector, bool]:
         """The approximate solution, and whether it has reached the goal."""
         system, comm, kept = self._system, self._comm, self._kept
-        if kept.system is not system:
-            self._adopt()
+        # An exact solver is trusted more, so it cannot go on from rough states.
+        are_rough = self._pde.is_exact and not kept.are_exact
+        if kept.system is not system or are_rough:
+            self._adopt(has_states=not are_rough and kept.have_states_for(system))
+        kept.are_exact &= self._pde.is_exact
         x = rhs.zeros()._replace(state=self._solve_A(rhs.adjoint))
         if len(kept.signs):
             by_state, by_control = system.hessian(x)
@@ -124,16 +127,14 @@ class RecycledCG:
         state = -self._solve_A(self._system.B @ control)
         return KKTVector(state, control, np.zeros(len(state)))
 
-    def _adopt(self) -> None:
+    def _adopt(self, *, has_states: bool) -> None:
         """Fit the directions of the last system to this one."""
         system, kept = self._system, self._kept
         whole = system.without_bounds
         if total(self._comm, whole.free_control) <= FEW_CONTROLS:
-            if not kept.have_states_for(system) or kept.count < total(
-                self._comm, system.free_control
-            ):
+            if not has_states or kept.count < total(self._comm, system.free_control):
                 kept.replace(system, self._with_states(self._unit_vectors()))
-        elif not kept.have_states_for(system):
+        elif not has_states:
             last, controls = kept.system, kept.dominant_controls()
             holds_more = last and anywhere(self._comm, last.free_control > system.free_control)
             if holds_more and not system.for_preconditioner.mass_regularization:
