@@ -50,6 +50,12 @@ def test_a_rough_coefficient_is_identified(element):
     assert_descends_to_a_minimum(case, result, 45)
 
 
+def test_steps_stay_long_in_a_narrow_curved_valley():
+    """With too few corrections, the damping stays high and the solve takes hundreds of steps."""
+    case = identification(12, 1e-8, ("DG", 1), lambda x: np.sin(4 * x[0]) * x[1])
+    assert_descends_to_a_minimum(case, case.solve(), 100)
+
+
 @parallel
 def test_both_globalizations_and_solvers_agree():
     case = identification(10, 1e-4, ("DG", 1), lambda x: 0.5 * x[0])

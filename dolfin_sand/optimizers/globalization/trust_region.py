@@ -48,7 +48,7 @@ class TrustRegion(Globalization):
         self.name = "trust-region SQP" if is_newton else "trust-region Gauss–Newton SQP"
         self._estimate = ErrorEstimate(work.options)
         self._prices: Array | float = 0.0
-        self._has_met_saddle = self._is_straight = False
+        self._has_met_saddle = False
         self._share, self._first_length, self._trials = 1.0, 0.0, 0
         feasible = [found for candidate in candidates if (found := self._from_afar(candidate))]
         if not feasible:
@@ -124,7 +124,6 @@ class TrustRegion(Globalization):
             else np.inf
         )
         ratio = 1.0 if unresolved and trial else actual / predicted if trial else -np.inf
-        self._is_straight &= ratio > 0.5
         if exact is not None and trial:
             errors = [abs(self._predicted(local, part, step) - actual) for part in (exact, convex)]
             damping.refines = change < self._number("max_forcing") or errors[0] <= errors[1]
@@ -233,19 +232,28 @@ class TrustRegion(Globalization):
         aimed = np.where(sets.held & (not self._is_infeasible(local)), sets.low, aimed)
         previous = whole = length(proposal.step.control)
         tolerance = self._number("projected_cg_forcing")
-        # The state is restored exactly afterwards, but what a row misses stays in the merit.
-        enough = tolerance if limits.count else 3 * self._number("max_forcing")
-        bends &= not self._is_straight
-        for count in range(bends * self._work.options.integer("trust_region_corrections")):
+        for _ in range(bends * self._work.options.integer("trust_region_corrections")):
             bend = correction(local, direction, end, aimed, 10 * tolerance)
             if bend is None or length(bend.control) > _LARGEST_CORRECTION * previous:
                 break
+            contraction = previous and length(bend.control) / previous
             end, previous = at(end.x.plus(bend)), length(bend.control)
-            if previous <= enough * whole:
-                # The next steps are shorter still, until one of them falls short of its model.
-                self._is_straight = not (count or limits.count)
+            if previous <= tolerance * whole:
+                break
+            if self._is_negligible(local, direction, contraction * bend.control):
                 break
         return self._nearby(end)
+
+    def _is_negligible(self, local: LocalModel, direction: Direction, control: Array) -> bool:
+        """Whether the merit would hardly notice such an error in the step.
+
+        Its length does not tell, as the walls of a valley are steep. What a row misses stays in the
+        merit to first order.
+        """
+        if self._work.limits.count or (system := direction.system) is None:
+            return False
+        loss = system.energy(self._tangent(local, control))
+        return loss <= self._number("max_forcing") ** 2 * system.energy(direction.step)
 
     def _nearby(self, point: LocalModel) -> LocalModel | None:
         with point.assembling(), self._work.stopwatch.phase("solve"):
