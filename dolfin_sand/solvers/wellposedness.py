@@ -116,7 +116,9 @@ def require_strict_minimum(
         return
 
     def inverse_hessian(x: Array) -> Array:
-        return solve(system, KKTVector(zero, free * x / scale, zero)).control / scale
+        # CG's directions shrink without end, and would fall below the absolute tolerance.
+        size = norm(comm, free * x) or 1.0
+        return size * solve(system, KKTVector(zero, free * x / size / scale, zero)).control / scale
 
     low, high = linalg.symmetric_range(comm, inverse_hessian, len(free), steps=_RITZ_STEPS)
     if low < -_NEGATIVE * abs(high):

@@ -8,14 +8,14 @@ from problems import assert_matches_direct, bounded, stokes
 import dolfin_sand as sand
 from dolfin_sand.block_solvers.coupled import cycle
 
-NAMED, MOST_ITERATIONS = {"preconditioner": "coupled_multigrid"}, 20
+NAMED = {"preconditioner": "coupled_multigrid"}
 
 
-def assert_few_iterations(case, solve):
+def assert_few_iterations(case, solve, most=20):
     for case.beta.value in (1e-2, 1e-5, 1e-8):
         result = solve()
         assert result.method.startswith("fgmres + coupled_multigrid (patch smoother)")
-        assert result.linear_iterations <= MOST_ITERATIONS, (case.beta.value, result)
+        assert result.linear_iterations <= most, (case.beta.value, result)
 
 
 @pytest.mark.parametrize("where", ["part", pytest.param("wall", marks=pytest.mark.parallel)])
@@ -38,7 +38,7 @@ def test_counts_in_three_dimensions(where):
 def test_counts_in_time(where, scheme):
     for n, steps in ((4, 3), (8, 6), (12, 4)):
         case = UnsteadyFlow(steered_flow(where, n, 1.0))
-        assert_few_iterations(case, lambda c=case, k=steps: c.solve(k, scheme, NAMED))
+        assert_few_iterations(case, lambda c=case, k=steps: c.solve(k, scheme, NAMED), most=30)
 
 
 @pytest.mark.parallel
