@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
-from dolfin_sand.fem.assembly import Compiler
 from dolfin_sand.fem.boundary import Fixed, Lift
 from dolfin_sand.fem.compiled_forms import CompiledForms
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.operand_maps import OperandMaps
 from dolfin_sand.fem.variables import ByOperand

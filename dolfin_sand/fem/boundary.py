@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.fem.assembly import Compiler
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.dirichlet import DirichletData, values_of
 from dolfin_sand.fem.dirichlet_control import BoundarySubstitution, DirichletControl
 from dolfin_sand.fem.layout import Layout

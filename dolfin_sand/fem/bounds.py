@@ -13,8 +13,9 @@ from ufl.algorithms import extract_coefficients
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError, warn
-from dolfin_sand.fem.assembly import Compiler, FormMatrix
+from dolfin_sand.fem.assembly import FormMatrix
 from dolfin_sand.fem.boundary import Boundary
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.layout import Layout, owned_size
 from dolfin_sand.forms.statement import Statement
 from dolfin_sand.kkt.block import Block

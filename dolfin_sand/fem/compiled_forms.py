@@ -8,7 +8,8 @@ import ufl
 from dolfinx import fem
 
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.fem.assembly import Compiler, FormVector, assemble_scalar
+from dolfin_sand.fem.assembly import FormVector, assemble_scalar
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.derivative_blocks import DerivativeBlocks
 from dolfin_sand.fem.images import Image
 from dolfin_sand.fem.layout import Layout

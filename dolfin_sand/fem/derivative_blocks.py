@@ -11,7 +11,8 @@ from functools import cache, reduce
 import ufl
 from dolfinx import fem
 
-from dolfin_sand.fem.assembly import Compiler, FormMatrix
+from dolfin_sand.fem.assembly import FormMatrix
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.store import BlockStore
 from dolfin_sand.fem.variables import CONTROL, STATE, Operand, Variables, View
 from dolfin_sand.forms import lagrangian

@@ -10,7 +10,8 @@ from dolfinx import fem, mesh
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.fem.assembly import Compiler, FormMatrix, FormVector
+from dolfin_sand.fem.assembly import FormMatrix, FormVector
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.facets import Facets, Tag, locate_facets
 from dolfin_sand.fem.layout import Layout, collapse
 from dolfin_sand.fem.regions import check_submeshes

@@ -15,7 +15,8 @@ from ufl.core.expr import Expr
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.fem.assembly import checksum, with_constants_on
+from dolfin_sand.fem.assembly import checksum
+from dolfin_sand.fem.compiler import with_constants_on
 from dolfin_sand.fem.layout import owned_size
 from dolfin_sand.fem.sampling import sampling_matrix
 from dolfin_sand.forms.proxies import Proxy, Source

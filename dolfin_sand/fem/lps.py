@@ -16,7 +16,8 @@ from ufl.core.expr import Expr
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError, warn
-from dolfin_sand.fem.assembly import Compiler, DataWatch, assemble_matrix, assemble_vector
+from dolfin_sand.fem.assembly import DataWatch, assemble_matrix, assemble_vector
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.patches import Patches, membership
 from dolfin_sand.fem.wind import MEAN_DEGREE, EquationWind, Match

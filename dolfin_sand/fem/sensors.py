@@ -16,7 +16,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.fem.assembly import Compiler, assemble_vector, checksum
+from dolfin_sand.fem.assembly import assemble_vector, checksum
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.images import Image, PlainSum, spelt, unit_cells
 from dolfin_sand.fem.sampling import sampling_matrix
 from dolfin_sand.forms.expressions import substitute

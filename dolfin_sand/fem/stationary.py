@@ -10,10 +10,10 @@ import numpy as np
 
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.fem.assembler import Instant, RawBlocks, SolveData
-from dolfin_sand.fem.assembly import Compiler
 from dolfin_sand.fem.boundary import Boundary, BoundaryArguments, Lift, boundary_controls
 from dolfin_sand.fem.bounds import BoundArguments, BoundsReader
 from dolfin_sand.fem.compiled_forms import CompiledForms
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.lps import LPS
 from dolfin_sand.fem.operand_maps import OperandMaps

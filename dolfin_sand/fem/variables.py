@@ -16,7 +16,8 @@ import ufl
 from dolfinx import fem
 
 from dolfin_sand import linalg
-from dolfin_sand.fem.assembly import Compiler, FormVector
+from dolfin_sand.fem.assembly import FormVector
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.images import Image
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.forms import lagrangian

@@ -13,7 +13,8 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.core.expr import Expr
 
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.fem.assembly import Compiler, assemble_vector
+from dolfin_sand.fem.assembly import assemble_vector
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.forms import lagrangian
 from dolfin_sand.forms.expressions import substitute

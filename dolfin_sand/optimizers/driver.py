@@ -63,7 +63,8 @@ def optimize(
                 else:
                     return succeeded(solution, test.optimality, test.noise, journal)
             except ConvergenceError as error:
-                stall = Stall.caused_by(error)
+                # The traceback would keep the matrices of that step, and this frame, alive.
+                stall = Stall.caused_by(error.with_traceback(None))
                 if not (following := parts and strategy.exchange(local, parts, stall)):
                     return failed(local, stall, first, journal)
                 (parts, local), is_new = following, True

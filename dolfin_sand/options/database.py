@@ -132,6 +132,8 @@ class Options:
 
     def snapshot(self) -> dict[str, str]:
         """The user's options, without marking them as read."""
+        if not self._given:
+            return {}
         entries = {name.lower(): value for name, value in self._database.getAll().items()}
         return {key: entries.get(self.prefix.lower() + key, "") for key in self._given}
 

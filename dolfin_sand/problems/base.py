@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 from dolfin_sand.analysis.optimum import Solution
 from dolfin_sand.analysis.taylor import taylor_test
 from dolfin_sand.errors import ConvergenceError, ProblemError, warn
-from dolfin_sand.fem.assembly import Compiler
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.discretization import Discretization
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.sensors import Readings

@@ -120,6 +120,8 @@ def _clean_up(comm: MPI.Comm) -> bool:
 def _break_cycles() -> None:
     """Run Python's collector if earlier problems may be waiting for it. Ranks need not agree."""
     start = time.perf_counter()
+    if not _anchors:
+        _collector.problems = 0
     if _collector.problems >= (1 if start >= _collector.due else _MOST_PILED_UP):
         gc.collect()
         _collector.due = start + (time.perf_counter() - start) / _COLLECTOR_SHARE

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfin_sand import linalg
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.fem.assembly import Compiler
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.locating import locate
 from dolfin_sand.kkt.manifold import Objection

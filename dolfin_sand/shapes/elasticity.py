@@ -15,7 +15,8 @@ from dolfin_sand.block_solvers.costs import (
 )
 from dolfin_sand.block_solvers.factor_size import factors_fit
 from dolfin_sand.errors import ConvergenceError
-from dolfin_sand.fem.assembly import Compiler, assemble_matrix
+from dolfin_sand.fem.assembly import assemble_matrix
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.kkt.convection import Convection
 from dolfin_sand.linalg.factors import Factors, Ordering

@@ -7,10 +7,11 @@ import numpy as np
 import ufl
 
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.fem.assembly import Compiler, DataWatch
+from dolfin_sand.fem.assembly import DataWatch
 from dolfin_sand.fem.boundary import Boundary, BoundaryArguments, boundary_controls
 from dolfin_sand.fem.bounds import BoundArguments, BoundsReader
 from dolfin_sand.fem.compiled_forms import CompiledForms
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.lps import LPS
 from dolfin_sand.fem.regions import check_regions

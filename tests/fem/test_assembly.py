@@ -10,7 +10,8 @@ from problems import WORLD, corner, interpolated, measure, unit_mesh
 from ufl import dx, grad, inner
 
 from dolfin_sand import linalg
-from dolfin_sand.fem.assembly import Compiler, FormMatrix
+from dolfin_sand.fem.assembly import FormMatrix
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.fem.constant_mass import mass_ratio
 from dolfin_sand.fem.layout import Layout
 from dolfin_sand.fem.sparsity import Sparsity

@@ -9,7 +9,8 @@ from problems import WORLD, Case, dirichlet, interpolated, tracking, unit_mesh
 from ufl import dx, grad, inner
 
 import dolfin_sand as sand
-from dolfin_sand.fem.assembly import Compiler, assemble_scalar
+from dolfin_sand.fem.assembly import assemble_scalar
+from dolfin_sand.fem.compiler import Compiler
 from dolfin_sand.forms import lagrangian
 from dolfin_sand.forms.quadrature import with_cheapest_quadrature, with_fixed_quadrature
 from dolfin_sand.runtime.parallel import largest
