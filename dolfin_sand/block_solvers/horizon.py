@@ -16,7 +16,7 @@ from dolfin_sand.kkt.periodic import PeriodicRecurrence
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.kkt.time_block import TimeBlock
 from dolfin_sand.kkt.time_factors import Row, Shift
-from dolfin_sand.runtime.parallel import Array, Mask, anywhere, everywhere, largest
+from dolfin_sand.runtime.parallel import Array, Mask, anywhere, everywhere, largest, random_vector
 
 # With more response times than this in the horizon, the matching Schur approximation takes fewer
 # iterations on waves than the null-space method.
@@ -122,9 +122,21 @@ def parameters_alone(system: KKTSystem) -> KKTSystem | None:
     if system.evolution is None or system.evolution.parameters is None:
         return None
     size = system.evolution.control.size
-    if not everywhere(system.comm, ~system.free_control[size:]):
+    return _first_step(system) if everywhere(system.comm, ~system.free_control[size:]) else None
+
+
+def repeated_step(system: KKTSystem) -> KKTSystem | None:
+    """Such a system too, if R is the same in every step and joins no two of them."""
+    if system.evolution is None or not spans_steps(system) or regularization_couples_steps(system):
         return None
-    assert isinstance(system.R, TimeBlock)
+    noise = np.tile(random_vector(system.comm, system.evolution.control.size), system.steps)
+    marks = np.stack([system.R @ noise, system.free_control]).reshape(2, system.steps, len(noise) // system.steps)
+    return _first_step(system) if everywhere(system.comm, marks == marks[:, :1]) else None
+
+
+def _first_step(system: KKTSystem) -> KKTSystem:
+    assert system.evolution is not None and isinstance(system.R, TimeBlock)
+    size = system.evolution.control.size
     first = replace(
         system,
         control=system.evolution.control,

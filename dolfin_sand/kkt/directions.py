@@ -7,15 +7,13 @@ import numpy as np
 
 from dolfin_sand.kkt.block import Block
 from dolfin_sand.kkt.system import KKTSystem, KKTVector, Stiffness
-from dolfin_sand.runtime.memory import free_bytes
+from dolfin_sand.runtime.memory import spare_bytes
 from dolfin_sand.runtime.parallel import Array, Indices, anywhere, norm, total
 
 # With more directions, keeping a new one conjugate costs more than it spares.
 MOST_DIRECTIONS = 320
 # Up to this many controls, each gets a direction at once.
 FEW_CONTROLS = 32
-# They take at most this share of the free memory, unless they fit in so many bytes.
-_SHARE_OF_MEMORY, _NEGLIGIBLE_BYTES = 0.25, 3e8
 # A direction is dominant if the data outweigh the regularisation on it by this factor.
 _DOMINANT = 2.0
 # A share of a direction's curvature below this is rounding.
@@ -70,8 +68,7 @@ class Directions:
         width, self._sizes = system.state.size + acting.sum(), (system.state.size, len(acting))
         self._acting = slice(None) if acting.all() else np.flatnonzero(acting)
         room, row_bytes = min(MOST_DIRECTIONS, int(total(comm, acting)) + 2), 8 * total(comm, width)
-        if room * row_bytes > _NEGLIGIBLE_BYTES:
-            room = max(min(room, int(_SHARE_OF_MEMORY * free_bytes(comm) / row_bytes)), 4)
+        room = max(int(spare_bytes(comm, room * row_bytes) / row_bytes), min(room, 4))
         if self._rows.shape != (room, width):
             # A row takes memory only once it is written to.
             self._rows = np.empty((room, width))

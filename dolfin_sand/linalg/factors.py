@@ -123,10 +123,10 @@ class Factors:
         return solution.copy() if self._orders is None else solution.take(self._orders[1])
 
     def solve_many(self, rows: Array) -> Array:
-        """The solution for each row. Dense fronts are read once for all of them."""
+        """The solution for each row. All packages but PETSc's own read the factors less often."""
         assert self._solver is not None
-        has_fronts = self._package in (Package.PIVOTING_LU, Package.SUPERNODAL_CHOLESKY)
-        if has_fronts and everywhere(self._solver.ksp.comm.tompi4py(), rows.size > 0):
+        is_blocked = self._package is not Package.PLAIN_LU
+        if is_blocked and everywhere(self._solver.ksp.comm.tompi4py(), rows.size > 0):
             return self._solver.solve_many(rows)
         return np.reshape([self.solve(row) for row in rows], rows.shape)
 

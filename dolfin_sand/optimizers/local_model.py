@@ -284,7 +284,9 @@ class LocalModel(Point):
         free = system.free_control & ~limits.of_control(held, size)
         values = 0.0 if at is None else limits.of_control(at, size)
         bounds, added = limits.on_state, None
-        if bounds is not None and bounds.of_control is None:
+        if bounds is None:
+            added = Stiffness(None, np.zeros(0), on_control)
+        elif bounds.of_control is None:
             added = Stiffness(bounds.of_state, on_state * bounds.free, on_control)
         sparse, dense = system.sparse.restricted(free, values, stiffened, added), system.low_rank
         roots, equations = np.sqrt(limits.of_rows(stiffness)), limits.of_rows(1.0 * held) > 0

@@ -61,6 +61,13 @@ OPTIONS = (
         "What stands for the reduced Hessian in biros_ghattas",
         ("regularization", "identity", "lbfgs", "cg", "two_step"),
     ),
+    Option(
+        "reduced_model_size",
+        "integer",
+        400,
+        "In time, most shapes of the model that preconditions `cg`; 0 for none",
+        minimum=0,
+    ),
     Option("reduced_hessian_memory", "integer", 20, "The pairs that lbfgs collects at set-up"),
     Option(
         "mpgmres_preconditioners",

@@ -6,6 +6,7 @@ from weakref import proxy
 
 import numpy as np
 
+from dolfin_sand.block_solvers.reduction.learning import LearningPreconditioner, can_be_reduced
 from dolfin_sand.block_solvers.scenarios import state_operator_solver
 from dolfin_sand.errors import ConvergenceError
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
@@ -83,7 +84,10 @@ class BirosGhattas(ShellMethod):
             )
         elif self._kind == "cg":
             method = proxy(self)
-            self._cg = RecycledCG(system, self._pde, lambda b: method._solve_R(b))
+            model = None
+            if can_be_reduced(system, options):
+                model = LearningPreconditioner(system, self._hessian, options)
+            self._cg = RecycledCG(system, self._pde, lambda b: method._solve_R(b), model)
 
     @property
     def description(self) -> str:

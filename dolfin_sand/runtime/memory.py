@@ -12,6 +12,8 @@ from mpi4py import MPI
 
 from dolfin_sand.runtime.parallel import smallest
 
+# Optional stores take at most this share of the free memory, unless they fit in so many bytes.
+_SPARE_SHARE, _NEGLIGIBLE_BYTES = 0.25, 3e8
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
 # Where launchers say how many ranks they started on this node: Open MPI, MPICH and Intel MPI,
@@ -50,6 +52,13 @@ def free_bytes(comm: MPI.Comm) -> float:
     """
     free = min([_free_on_node(), *_free_in_cgroups()])
     return comm.size * smallest(comm, min(free / _ranks_on_node(comm), _free_in_process()))
+
+
+def spare_bytes(comm: MPI.Comm, wanted: float) -> float:
+    """How much of this may go into what only saves time. Collective."""
+    if wanted <= _NEGLIGIBLE_BYTES:
+        return wanted
+    return min(wanted, _SPARE_SHARE * free_bytes(comm))
 
 
 def _free_in_process() -> float:

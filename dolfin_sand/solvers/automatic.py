@@ -27,6 +27,7 @@ from dolfin_sand.runtime.parallel import anywhere, everywhere
 from dolfin_sand.solvers.prices import (
     LEAST_NULL_SPACE_PRICE,
     direct_price,
+    has_reduced_model,
     multigrid_price,
     null_space_price,
 )
@@ -122,6 +123,9 @@ def _by_price(
     seen.against_factors = by_factors < by_multigrid
     if by_factors > (1 + related) * LEAST_NULL_SPACE_PRICE:
         by_cg, iteration, allowance.expected = null_space_price(system, options, related)
+    if by_cg < rival and has_reduced_model(system, options):
+        # What it has spent on learning would be lost, and the rest takes few iterations.
+        return [ReducedCG, *(m for m in iterative if m not in (BirosGhattas, ReducedCG)), *direct]
     if by_cg < rival:
         # The rival's price for one matrix covers three solves. CG may borrow once against the rest.
         allowance.income = rival / (3 * (1 + related) * iteration)

@@ -14,6 +14,7 @@ from dolfin_sand.block_solvers.costs import (
     sweep_cost,
 )
 from dolfin_sand.block_solvers.factored import FactoredOperator
+from dolfin_sand.block_solvers.reduction.learning import LEARNING_ITERATIONS, can_be_reduced
 from dolfin_sand.block_solvers.spectrum import spectrum
 from dolfin_sand.kkt.directions import FEW_CONTROLS, MOST_DIRECTIONS, Directions
 from dolfin_sand.kkt.system import KKTSystem
@@ -77,6 +78,8 @@ def null_space_price(
     if controls <= FEW_CONTROLS:
         # Their states are found in one pass over the factors, and need no adjoints.
         iterations = 3 + controls / 8
+    if has_model := has_reduced_model(system, options):
+        iterations = min(iterations, LEARNING_ITERATIONS)
     factors = factors_cost(system, options, expected_solves(iterations))
     if system.cache.entry(FactoredOperator).belongs_to(system):
         factors = Cost(0.0, factors.solve)
@@ -85,6 +88,12 @@ def null_space_price(
     # A pass over one stored direction streams memory, at about a third of the price of an entry.
     stream = (system.state.global_size + controls) / 3
     iteration = 2 * factors.solve + 2 * products + directions * stream
+    if has_model:
+        # The model's own work is kept in proportion to that of the iterations.
+        iteration *= 2
+        later = factors.set_up * (not kept.have_states_for(system)) + _FURTHER_ITERATIONS * iteration
+        whole = factors.set_up + iterations * iteration + related * later + LEAST_NULL_SPACE_PRICE
+        return whole, iteration, iterations
     first = max(iterations - kept.count * (kept.count < MOST_DIRECTIONS / 2), _FURTHER_ITERATIONS)
     if kept.have_states_for(system):
         renewal = directions * (products + 0.1 * directions * stream)
@@ -97,6 +106,11 @@ def null_space_price(
         iteration,
         iterations,
     )
+
+
+def has_reduced_model(system: KKTSystem, options: Options) -> bool:
+    """Whether CG gets a model of this whole matrix. That never holds a barrier on the state."""
+    return system.W is system.without_bounds.W and can_be_reduced(system, options)
 
 
 def has_regular_operator(system: KKTSystem) -> bool:

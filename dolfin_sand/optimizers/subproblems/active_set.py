@@ -86,6 +86,10 @@ class ActiveSet(Subproblem):
             residual, settled = self._distance(local, system, values, release)
             if not settled:
                 break
+        if local.iterate.barrier is not None and limits.on_state is not None:
+            excess = local.box.excess(values) * limits.is_state * ~local.soft
+            if anywhere(local.comm, np.abs(excess) > TARGET**1.5 * local.sizes):
+                raise Stall(Cause.CYCLING, "the state's bounds are needed after all")
         changes = following.differences(local.comm, sets)
         if not settled:
             search.penalty = penalty if search.is_frozen else local.penalty_piece(values, penalty)

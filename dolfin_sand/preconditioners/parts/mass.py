@@ -71,15 +71,19 @@ class RegularizationSolver:
     A control without a regularisation gets the weight that its effect on the state suggests.
     If all controls are scalars, none has less than the share ``least`` of that weight. With
     ``repeated``, there will be enough solves to pay for an assembled matrix or for cheap factors.
+
+    Attributes:
+        repeats: Whether the factors of one time step serve all.
     """
 
     _solver: InnerSolver | Factors
+    repeats = False
 
     def __init__(
         self, system: KKTSystem, options: Options, *, least: float = 0.0, repeated: bool = False
     ) -> None:
         system, prefix = system.for_preconditioner, "regularization_"
-        system = horizon.parameters_alone(system) or system
+        system, self._steps = horizon.parameters_alone(system) or system, system.steps
         free = system.free_control
         if system.mass_regularization:
             self._scale = system.control_scale * free
@@ -94,6 +98,16 @@ class RegularizationSolver:
                     self._scale *= np.sqrt(shares)
             self._solver = InnerSolver(matrix, options, prefix, defaults)
             return
+        rows = system.control.global_size / system.control.steps
+        is_factorised = (
+            repeated
+            and options.choice("preconditioner") == "auto"
+            and not options.given_under(prefix)
+            and has_cheap_factors(system.control, rows)
+            and not horizon.regularization_couples_steps(system)
+        )
+        if is_factorised and not system.fourth_order and (step := horizon.repeated_step(system)):
+            system, free, self.repeats = step, step.free_control, True
         space = system.control
         self._scale = system.control_unit * free
         matrix = scaled_matrix(system.R, self._scale, options, prefix, explicit=True)
@@ -112,14 +126,8 @@ class RegularizationSolver:
             defaults = definite_defaults(system.comm, space.global_size, options, prefix)
             self._solver = InnerSolver(matrix, options, prefix, defaults)
             return
-        shape, is_free = (
-            MatrixShape.of_step(matrix, space),
-            options.choice("preconditioner") == "auto",
-        )
-        is_cheap = has_cheap_factors(
-            space, shape.rows
-        ) and not horizon.regularization_couples_steps(system)
-        if repeated and is_cheap and is_free and not options.given_under(prefix):
+        if is_factorised:
+            shape = MatrixShape.of_step(matrix, space)
             package = cheapest_package(system.comm, shape, _MANY_SOLVES, symmetric=True)
             self._solver = Factors(package, options, prefix, Ordering(space.dimension <= 2)).of(
                 matrix
@@ -139,6 +147,9 @@ class RegularizationSolver:
     def solve(self, b: Array) -> Array:
         """A new array with the approximate solution."""
         size = len(self._scale)
+        if self.repeats:
+            lines = self._scale * b.reshape(self._steps, size)
+            return (self._scale * self._solver.solve_many(lines)).ravel()
         x = self._scale * self._solver.solve(self._scale * b[:size])
         return x if size == len(b) else np.pad(x, (0, len(b) - size))
 

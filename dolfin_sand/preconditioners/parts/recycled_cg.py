@@ -14,11 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfin_sand import linalg
+from dolfin_sand.block_solvers.reduction.learning import LearningPreconditioner
 from dolfin_sand.block_solvers.scenarios import OperatorSolver
 from dolfin_sand.kkt.directions import FEW_CONTROLS, Directions
 from dolfin_sand.kkt.system import KKTSystem, KKTVector
 from dolfin_sand.preconditioners.parts.reduced_hessian import Operator
 from dolfin_sand.runtime.parallel import Array, anywhere, dot, norm, total
+
+# A residual of the state equation below this share of the tolerance is not worth a solve.
+_NEGLIGIBLE = 1e-6
 
 
 class Goal(NamedTuple):
@@ -48,16 +52,24 @@ class RecycledCG:
     Args:
         system: The matrix.
         pde: Solves with Ã.
-        solve_R: An approximate solve with R, the preconditioner.
+        solve_R: An approximate solve with R.
+        model: The preconditioner, if there is a better one than that. What it has learnt then
+            serves later systems in place of the directions.
 
     Attributes:
         steps: The iterations so far.
     """
 
-    def __init__(self, system: KKTSystem, pde: OperatorSolver, solve_R: Operator) -> None:
+    def __init__(
+        self,
+        system: KKTSystem,
+        pde: OperatorSolver,
+        solve_R: Operator,
+        model: LearningPreconditioner | None = None,
+    ) -> None:
         self._system, self._comm, self.steps = system, system.comm, 0
         self._pde, self._factor, self._solve_R = pde, system.scaling.factor, solve_R
-        self._kept = system.cache.entry(Directions)
+        self._kept, self._model = system.cache.entry(Directions), model
 
     @property
     def negatives(self) -> int:
@@ -72,25 +84,29 @@ class RecycledCG:
         if kept.system is not system or are_rough:
             self._adopt(has_states=not are_rough and kept.have_states_for(system))
         kept.are_exact &= self._pde.is_exact
-        x = rhs.zeros()._replace(state=self._solve_A(rhs.adjoint))
+        x, load = rhs.zeros(), rhs
+        # After an earlier solve with this A, the state equation is left with rounding alone.
+        if norm(comm, system.scaling.adjoint * rhs.adjoint) > _NEGLIGIBLE * goal.tolerance:
+            x = x._replace(state=self._solve_A(rhs.adjoint))
+            load = self._without(load, x)
         if len(kept.signs):
-            by_state, by_control = system.hessian(x)
-            x = x.plus(kept.minimizer(rhs.state - by_state, rhs.control - by_control))
-        by_state, by_control = system.hessian(x)
-        x = x._replace(adjoint=self._solve_At(rhs.state - by_state))
-        residual = rhs.control - by_control - system.B.T @ x.adjoint
+            known = kept.minimizer(load.state, load.control)
+            x, load = x.plus(known), self._without(load, known)
+        x = x._replace(adjoint=self._solve_At(load.state))
+        residual = load.control - system.B.T @ x.adjoint
         scale, end = system.control_scale, self.steps + goal.steps
         tolerance = max(goal.tolerance, goal.reduction * norm(comm, scale * residual))
+        last = np.inf
         while True:
             is_small = not norm(comm, scale * residual) > tolerance
             if is_small and not goal.forcing:
                 return x, True
-            step = self._solve_R(residual)
-            if is_small and dot(comm, step, residual) <= goal.forcing**2 * self._square(x.control):
+            if is_small and self._error(residual) <= goal.forcing**2 * self._square(x.control):
                 return x, True
             if self.steps >= end or self.negatives > goal.negatives:
                 return x, False
             self.steps += 1
+            step = (self._model or self._solve_R)(residual)
             if not kept.add(response := self._with_state(step)):
                 # Either the span is complete, or the Hessian is flat along the step.
                 return x if len(kept.signs) else x.plus(response), False
@@ -106,6 +122,16 @@ class RecycledCG:
             length = kept.signs[-1] * slope
             x = x.plus(direction._replace(adjoint=adjoint), length)
             residual = residual - length * (by_control + system.B.T @ adjoint)
+            if self._model is not None:
+                self._model.learn(direction.state, adjoint, abs(slope / last))
+            last = slope
+
+    def _without(self, load: KKTVector, x: KKTVector) -> KKTVector:
+        by_state, by_control = self._system.hessian(x)
+        return KKTVector(load.state - by_state, load.control - by_control, load.adjoint)
+
+    def _error(self, residual: Array) -> float:
+        return dot(self._comm, self._solve_R(residual), residual)
 
     def _square(self, control: Array) -> float:
         return dot(self._comm, control, self._system.for_preconditioner.R @ control)
@@ -134,6 +160,8 @@ class RecycledCG:
         if total(self._comm, whole.free_control) <= FEW_CONTROLS:
             if not has_states or kept.count < total(self._comm, system.free_control):
                 kept.replace(system, self._with_states(self._unit_vectors()))
+        elif self._model is not None and system.W is whole.W:
+            kept.replace(system, [])
         elif not has_states:
             last, controls = kept.system, [] if kept.are_outdated else kept.dominant_controls()
             holds_more = last and anywhere(self._comm, last.free_control > system.free_control)

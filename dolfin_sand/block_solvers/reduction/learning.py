@@ -1,0 +1,142 @@
+"""Where a reduced model pays, when it learns, and when it is built anew. All is collective."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfin_sand.block_solvers import horizon
+from dolfin_sand.block_solvers.costs import (
+    CALL,
+    factors_cost,
+    multigrid_cost,
+    step_matrices,
+    sweep_cost,
+)
+from dolfin_sand.block_solvers.reduction.basis import SnapshotBasis
+from dolfin_sand.block_solvers.reduction.inputs import ControlSolver
+from dolfin_sand.block_solvers.reduction.model import ReducedModel
+from dolfin_sand.block_solvers.reduction.projection import recurrences_in
+from dolfin_sand.block_solvers.spectrum import observed_rank
+from dolfin_sand.kkt.cache import LastResult
+from dolfin_sand.kkt.system import FEW_ENTRIES, KKTSystem
+from dolfin_sand.options.database import Options
+from dolfin_sand.runtime.memory import spare_bytes
+from dolfin_sand.runtime.parallel import Array, everywhere, total
+
+# The iterations of a first solve, most of which go into learning.
+LEARNING_ITERATIONS = 20
+# An iteration is slow if it moves the solution by more than this share of what the last one did.
+_SLOW = 0.3
+# The basis may run ahead of the model that is in use by so many shapes, and by this factor.
+_AHEAD, _GROWTH = 40, 1.4
+# For each step, a model holds up to so many matrices of its own size.
+_MATRICES = 10
+# Dense algebra does so many operations in the time of one entry of a sparse product.
+_DENSE_SPEED = 50
+
+
+class _HasFewOutputs(LastResult[bool]):
+    """That of the objective, which is often the same at every iterate."""
+
+
+def can_be_reduced(system: KKTSystem, options: Options) -> bool:
+    """Whether a horizon has the form that the model needs, and few inputs or few outputs.
+
+    With many of both, a small regularisation would need nearly as many shapes as there are dofs.
+    """
+    if system.evolution is None or horizon.is_periodic(system) or horizon.has_parameters(system):
+        return False
+    near, few = system.for_preconditioner, FEW_ENTRIES * system.state.global_size
+    schemes = recurrences_in(system.A, system.W, near.W)
+    if not options.integer("reduced_model_size") or near.C is not None or schemes is None:
+        return False
+    if len(schemes) > 1 or recurrences_in(system.B, near.R) != []:
+        return False
+    whole = near.without_bounds
+    return total(system.comm, whole.free_control) <= few or system.cache.entry(_HasFewOutputs).of(
+        [whole.W], whole.free_state, lambda: observed_rank(whole) <= few
+    )
+
+
+@dataclass
+class _Kept:
+    """What related systems share: the shapes, and how many of them the last model had."""
+
+    basis: SnapshotBasis | None = None
+    size: int = 0
+
+
+class LearningPreconditioner:
+    """R⁻¹ at first, and then the inverse reduced Hessian of a model that slow iterations improve.
+
+    A barrier on the state is left out of the model. Its weights would multiply the model's errors
+    without limit.
+
+    Args:
+        system: One that `can_be_reduced`.
+        solver: Of R.
+        options: The problem's options.
+    """
+
+    def __init__(self, system: KKTSystem, solver: ControlSolver, options: Options) -> None:
+        self._system, self._solver, self._kept = system, solver, system.cache.entry(_Kept)
+        self._basis = self._kept.basis = self._kept.basis or SnapshotBasis(system)
+        self._model: ReducedModel | None = None
+        self._most, self._options = options.integer("reduced_model_size"), options
+        self._is_tried, self._is_doubted, self._has_served = False, False, False
+        self._credit, self._costs = 0.0, (0.0, 0)
+
+    def __call__(self, gradient: Array) -> Array:
+        """The step for a negative gradient."""
+        size = self._basis.size
+        is_paid = size > self._kept.size and self._credit >= self._cost(size)
+        if size and (is_paid or not self._is_tried):
+            self._model, self._is_tried, self._kept.size, self._credit = None, True, size, 0.0
+            # A projected step may be singular where the true one is not. More shapes mend that.
+            with suppress(np.linalg.LinAlgError):
+                self._model = ReducedModel(self._system, self._basis, self._solver)
+        # A model that is wrong beyond repair gets every other step only.
+        self._has_served = not (self._is_doubted and self._has_served)
+        if self._model is not None and self._has_served:
+            step = self._model(gradient)
+            if everywhere(self._system.comm, np.isfinite(step)):
+                return step
+        return self._solver.solve(gradient)
+
+    def learn(self, state: Array, adjoint: Array, rate: float) -> None:
+        """Take note of a direction, which has moved the solution by this share of the last one."""
+        system, whole, basis = self._system, self._system.without_bounds, self._basis
+        if basis.size and (rate <= _SLOW or system.W is not whole.W):
+            return
+        if not self._costs[0]:
+            self._prepare()
+        # Building costs at most twice as much as the slow iterations do.
+        self._credit += 2 * self._costs[0]
+        for trajectory in (state, adjoint / whole.scaling.factor):
+            basis.extend(trajectory, min(self._most, int(_AHEAD + _GROWTH * self._kept.size)))
+        self._is_doubted = basis.size == self._kept.size
+
+    def _prepare(self) -> None:
+        """Find the costs and the room. The solves of a good model never need them."""
+        system = self._system
+        solves = factors_cost(system, self._options, LEARNING_ITERATIONS), multigrid_cost(system)
+        iteration = 2 * min(c.solve for c in solves) + 6 * sweep_cost(system).entries + 100 * CALL
+        self._costs = iteration, len(set(step_matrices(system)))
+        # Every rank holds the whole model, and its share of the basis twice.
+        squares = 8 * _MATRICES * system.steps * system.comm.size
+        rows = 16 * system.state.global_size / system.steps
+        spare = spare_bytes(system.comm, self._most * (squares * self._most + rows))
+        self._most = int(min(self._most, (spare / squares) ** 0.5, spare / rows))
+
+    def _cost(self, r: int) -> float:
+        """That of a model with so many shapes, in the unit of `block_solvers.costs`."""
+        system, evolution = self._system, self._system.evolution
+        assert evolution is not None
+        s, q = evolution.order + 0.5, min(r, evolution.control.global_size)
+        recursion = 2 * s * (s + 1) * r**3 + (6 * s + 4) * r * r * q + (4 * s * r + 10 * q) * q * q
+        projections = 4 * (2 + self._costs[1]) * r * r * evolution.state.global_size
+        cost = (system.steps * recursion + projections) / _DENSE_SPEED + 3 * system.steps * CALL
+        # Each input then takes a solve with R over the whole horizon.
+        is_stiff = not (system.for_preconditioner.mass_regularization or self._solver.repeats)
+        return cost + is_stiff * q * (40 * system.control.global_size + 2 * CALL)
