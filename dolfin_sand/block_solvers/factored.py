@@ -8,7 +8,7 @@ from dolfin_sand.block_solvers import horizon
 from dolfin_sand.block_solvers.costs import operator_package, step_matrices
 from dolfin_sand.block_solvers.modes import CycleFactors
 from dolfin_sand.block_solvers.triangular import TriangularFactors, field_groups
-from dolfin_sand.kkt.block import Block, Multiplier
+from dolfin_sand.kkt.block import Block, Multiplier, is_symmetric
 from dolfin_sand.kkt.evolution import END, Evolution, Recurrence
 from dolfin_sand.kkt.nullspaces import pins
 from dolfin_sand.kkt.system import KKTSystem
@@ -34,6 +34,7 @@ class FactoredOperator:
     _sweep: "_Sweep | None"
     _solution: Array
     _cycle: CycleFactors | None = None
+    _is_symmetric = False
 
     def __init__(self) -> None:
         self._A: Block | None = None
@@ -90,15 +91,16 @@ class FactoredOperator:
 
     def solve(self, b: Array, *, transpose: bool = False) -> Array:
         """A new array with A⁻¹ b, or A⁻ᵀ b."""
+        x: Array
+        transpose &= self._sweep is not None or not self._is_symmetric
         before, after = (self._rows, self._columns)[:: -1 if transpose else 1]
         if self._cycle is not None:
             x = after * self._cycle.solve(before * b, transpose=transpose)
         elif self._sweep is None:
             x = after * self._factors[0].solve(before * b, transpose=transpose)
         else:
-            lines = before * b.reshape(len(self._factors), len(before))
-            (self._sweep.backwards if transpose else self._sweep.forwards)(lines)
-            x = lines.ravel()
+            lines = b.reshape(len(self._factors), len(before))
+            x = (self._sweep.backwards if transpose else self._sweep.forwards)(lines).ravel()
         # Any solution is smooth enough to probe with.
         self._solution = x
         return x
@@ -111,7 +113,7 @@ class FactoredOperator:
 
     def _factorise(self, system: KKTSystem, options: Options, solves: float) -> None:
         if horizon.is_periodic(system):
-            self._cycle, self._sweep, self._factors = None, None, []
+            self._cycle, self._sweep, self._factors, self._is_symmetric = None, None, [], False
             self._rows, self._columns = system.scaling.factor, np.ones(system.state.size)
             whole = len(set(step_matrices(system))) > 1
             self._cycle = CycleFactors(system, None, options, solves, whole=whole)
@@ -131,11 +133,14 @@ class FactoredOperator:
         solves *= len(firsts) / len(set(firsts))
         spare = list({id(factors): factors for factors in self._factors}.values())
         self._factors, self._sweep, package = [], None, operator_package(system, solves)
+        # PETSc's LU takes up to three times as long for a transposed solve.
+        self._is_symmetric = package is Package.PLAIN_LU
         for k, first in enumerate(firsts):
             if first < k:
                 self._factors.append(self._factors[first])
                 continue
             block = system.A if system.evolution is None else _step_block(system.evolution, k)
+            self._is_symmetric = self._is_symmetric and is_symmetric(block, free)
             matrix = block.scaled(rows, columns).assemble(raised)
             groups, factors = field_groups(matrix, space), spare.pop() if spare else None
             if len(groups) > 1:
@@ -147,7 +152,7 @@ class FactoredOperator:
         self._package = package
         collect(system.comm)
         if system.evolution is not None:
-            self._sweep = _Sweep(system, rows, columns, self._factors)
+            self._sweep = _Sweep(system, rows, columns, self._factors, self._is_symmetric)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Show the first step's solver."""
@@ -158,17 +163,20 @@ class FactoredOperator:
 
 
 class _Sweep:
-    """Block substitution with few calls, as on a small mesh these cost as much as the solves.
-
-    Both sweeps overwrite their scaled right-hand sides with the solution.
-    """
+    """Block substitution with few calls, as on a small mesh these cost as much as the solves."""
 
     def __init__(
-        self, system: KKTSystem, rows: Array, columns: Array, factors: list[StepFactors]
+        self,
+        system: KKTSystem,
+        rows: Array,
+        columns: Array,
+        factors: list[StepFactors],
+        is_symmetric: bool,
     ) -> None:
         assert system.evolution is not None
         evolution, size = system.evolution, len(rows)
         self._rows, self._columns, self._factors = rows, columns, factors
+        self._is_symmetric = is_symmetric
         tables = [table for _, table in evolution.recurrence.tables]
         lagging = [a for a in evolution.jacobians if any(t[..., a, :END].any() for t in tables)]
         self._blocks = [[evolution.jacobians[a][k] for a in lagging] for k in range(system.steps)]
@@ -180,7 +188,8 @@ class _Sweep:
         self._rates = np.zeros((len(lagging), size))
         self._product = Multiplier(evolution.jacobians[0][0])
 
-    def forwards(self, lines: Array) -> None:
+    def forwards(self, loads: Array) -> Array:
+        lines = self._rows * loads
         history, following = np.zeros((2, 4, lines.shape[1]))
         steps = zip(lines, self._tables, self._blocks, self._factors, strict=True)
         for line, tables, blocks, factors in steps:
@@ -192,20 +201,24 @@ class _Sweep:
             for part, _, to_history in tables:
                 np.matmul(to_history, history[:, part], out=following[:END, part])
             history, following = following, history
+        return lines
 
-    def backwards(self, lines: Array) -> None:
+    def backwards(self, loads: Array) -> Array:
+        lines, transpose = np.empty_like(loads), not self._is_symmetric
+        before, after = (self._rows, self._columns)[:: -1 if transpose else 1]
         carried, earlier = np.zeros((2, 4, lines.shape[1]))
-        steps = zip(lines, self._tables, self._blocks, self._factors, strict=True)
-        for line, tables, blocks, factors in reversed(list(steps)):
+        steps = zip(loads, lines, self._tables, self._blocks, self._factors, strict=True)
+        for load, line, tables, blocks, factors in reversed(list(steps)):
             for part, _, to_history in tables:
                 np.matmul(to_history.T, carried[:END, part], out=earlier[:, part])
-            line += self._columns * earlier[END]
-            np.multiply(factors.solve(line, transpose=True), self._rows, out=line)
+            np.multiply(load + earlier[END], before, out=line)
+            np.multiply(factors.solve(line, transpose=transpose), after, out=line)
             for block, rate in zip(blocks, self._rates, strict=True):
                 rate[:] = self._product(block, line, transpose=True)
             for part, to_rates, _ in tables:
                 earlier[:END, part] -= np.dot(to_rates.T, self._rates[:, part])
             carried, earlier = earlier, carried
+        return lines
 
 
 def _blocks(system: KKTSystem) -> list[Block]:

@@ -130,7 +130,9 @@ def repeated_step(system: KKTSystem) -> KKTSystem | None:
     if system.evolution is None or not spans_steps(system) or regularization_couples_steps(system):
         return None
     noise = np.tile(random_vector(system.comm, system.evolution.control.size), system.steps)
-    marks = np.stack([system.R @ noise, system.free_control]).reshape(2, system.steps, len(noise) // system.steps)
+    marks = np.stack([system.R @ noise, system.free_control]).reshape(
+        2, system.steps, len(noise) // system.steps
+    )
     return _first_step(system) if everywhere(system.comm, marks == marks[:, :1]) else None
 
 

@@ -124,7 +124,11 @@ class TriangularFactors:
 
     def solve_many(self, rows: Array) -> Array:
         """The solution for each row."""
-        return np.reshape([self.solve(row) for row in rows], rows.shape)
+        x = np.zeros(rows.shape)
+        for i, (group, factors) in enumerate(zip(self._groups, self._factors, strict=True)):
+            left = rows - [linalg.multiply(self._matrix, line) for line in x] if i else rows
+            x[:, group.indices] = factors.solve_many(left[:, group.indices]) / group.multiple
+        return x
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Show the solver of each group."""

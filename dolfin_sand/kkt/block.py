@@ -8,7 +8,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfin_sand import linalg
-from dolfin_sand.runtime.parallel import Array, Mask, largest
+from dolfin_sand.runtime.parallel import Array, Mask, everywhere, largest, random_vector
+
+# An asymmetry below this share of a row is rounding.
+_SYMMETRIC = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,6 +212,15 @@ class BlockView:
         if block.factor != 1.0:
             product *= block.factor
         product[self._where] += self._added * x.array_r[self._where]
+
+
+def is_symmetric(block: Block, kept: Mask) -> bool:
+    """Whether it is so on the kept entries, but for rounding. Collective."""
+    comm = block.stored.comm.tompi4py()
+    x = kept * random_vector(comm, len(kept))
+    image = block @ x
+    row_scale = np.abs(block.diagonal()) + np.abs(image)
+    return everywhere(comm, (np.abs(image - block.T @ x) <= _SYMMETRIC * row_scale) | ~kept)
 
 
 def jacobi_spectrum(block: Block, kept: Mask) -> tuple[float, float]:

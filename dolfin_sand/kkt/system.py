@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfin_sand import linalg
 from dolfin_sand.kkt.arrow import Arrow, ArrowKernels
-from dolfin_sand.kkt.block import Block, inverse_root, jacobi_spectrum
+from dolfin_sand.kkt.block import Block, inverse_root, is_symmetric, jacobi_spectrum
 from dolfin_sand.kkt.cache import SolverCache
 from dolfin_sand.kkt.convection import Convection, measure_convection
 from dolfin_sand.kkt.curvature import Curvature
@@ -33,15 +33,12 @@ from dolfin_sand.runtime.parallel import (
     anywhere,
     everywhere,
     largest,
-    random_vector,
     total,
 )
 
 # A scaled R with eigenvalues above this is like a mass matrix. Fixing some controls, or adding a
 # diagonal, then hardly changes its spectrum.
 _WELL_CONDITIONED = 1e-2
-# An asymmetry below this share of a row is rounding.
-_SYMMETRIC = 1e-10
 # Controls or observations are few, as on a boundary, below this share of the states.
 FEW_ENTRIES = 0.15
 
@@ -240,10 +237,7 @@ class KKTSystem:
         """Whether A is symmetric."""
         if self.unrestricted is not None:
             return self.unrestricted.symmetric
-        x = random_vector(self.comm, self.state.size)
-        image = self.A @ x
-        row_scale = np.abs(self.A.diagonal()) + np.abs(image)
-        return everywhere(self.comm, np.abs(image - self.A.T @ x) <= _SYMMETRIC * row_scale)
+        return is_symmetric(self.A, self.free_state)
 
     @cached_property
     def convection(self) -> Convection:

@@ -12,6 +12,7 @@ from dolfin_sand.optimizers.globalization.trust_region import TrustRegion
 from dolfin_sand.optimizers.hessians.saddle import below
 from dolfin_sand.optimizers.iterate import Iterate
 from dolfin_sand.optimizers.journal import Journal
+from dolfin_sand.optimizers.krylov.trust_region import RadiusRegion, names_kkt_method, subspace_parts
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Globalization, Hessian, Parts, Stall, Step
 from dolfin_sand.optimizers.paths.pricing import Pricing
@@ -170,8 +171,14 @@ class Strategy:
         return (parts, local) if stall.cause in (Cause.SHORT_STEPS, Cause.SETS_KNOWN) else None
 
     def _newton(self, local: LocalModel, parts: Parts, stall: Stall) -> Exchange | None:
-        """The trust region ends what the moving asymptotes have begun."""
-        return self._trust_region(local)
+        """A trust region ends what the moving asymptotes have begun.
+
+        Without a regularisation the convex Hessian would predict no active set, so the exact one
+        does.
+        """
+        if not anywhere(local.comm, local.plain.unregularized) or names_kkt_method(self._options):
+            return self._trust_region(local)
+        return subspace_parts(self._work, None), local
 
     def _active_set(self, local: LocalModel, parts: Parts, stall: Stall) -> Exchange | None:
         """Once the sets are known, holding them ends the solve sooner, and exactly."""
@@ -357,7 +364,8 @@ class Strategy:
             return 3 * limit
         if self._short_steps > limit / 3 and self._smoothing.would_help(local):
             return limit / 3
-        if self._chosen != "auto" or TrustRegion in (*self._failed, type(parts.globalization)):
+        has_region = isinstance(parts.globalization, TrustRegion | RadiusRegion)
+        if self._chosen != "auto" or has_region or TrustRegion in self._failed:
             return np.inf
         return 1 if self._short_steps > 1 and self._is_coefficient else limit
 

@@ -91,7 +91,9 @@ def null_space_price(
     if has_model:
         # The model's own work is kept in proportion to that of the iterations.
         iteration *= 2
-        later = factors.set_up * (not kept.have_states_for(system)) + _FURTHER_ITERATIONS * iteration
+        later = (
+            factors.set_up * (not kept.have_states_for(system)) + _FURTHER_ITERATIONS * iteration
+        )
         whole = factors.set_up + iterations * iteration + related * later + LEAST_NULL_SPACE_PRICE
         return whole, iteration, iterations
     first = max(iterations - kept.count * (kept.count < MOST_DIRECTIONS / 2), _FURTHER_ITERATIONS)

@@ -8,6 +8,7 @@ import numpy as np
 from dolfin_sand.block_solvers import horizon
 from dolfin_sand.block_solvers.costs import (
     CALL,
+    MatrixShape,
     factors_cost,
     multigrid_cost,
     step_matrices,
@@ -135,8 +136,10 @@ class LearningPreconditioner:
         assert evolution is not None
         s, q = evolution.order + 0.5, min(r, evolution.control.global_size)
         recursion = 2 * s * (s + 1) * r**3 + (6 * s + 4) * r * r * q + (4 * s * r + 10 * q) * q * q
-        projections = 4 * (2 + self._costs[1]) * r * r * evolution.state.global_size
-        cost = (system.steps * recursion + projections) / _DENSE_SPEED + 3 * system.steps * CALL
+        # Where the steps differ, each has its own A and W to project.
+        rows, entries, _ = MatrixShape.of_operator(system)
+        projections = 2 * (1 + self._costs[1]) * r * (entries + 2 * r * rows / _DENSE_SPEED)
+        cost = system.steps * (recursion / _DENSE_SPEED + 3 * CALL) + projections
         # Each input then takes a solve with R over the whole horizon.
         is_stiff = not (system.for_preconditioner.mass_regularization or self._solver.repeats)
         return cost + is_stiff * q * (40 * system.control.global_size + 2 * CALL)

@@ -58,7 +58,7 @@ class Riccati:
             slopes = curvature[n:, n:] @ response
             half = 0.5 * slopes[:, :n] + curvature[n:, :n]
             slopes[:, :n] += curvature[n:, :n]
-            # With the curvature ``own`` in v, the force is π = (I + own G)⁻¹ (own v₀ + mixed h + …).
+            # The force is π = (I + own G)⁻¹ (own v₀ + mixed h + the slope of later offsets).
             mixed, own = np.hsplit(by_input.T @ slopes, [n])
             inverse = self._by_slope[k] = np.linalg.inv(np.eye(q) + own @ freedom)
             np.matmul(inverse, own, out=self._by_offset[k])
@@ -97,7 +97,9 @@ def _pulled(carry: Sequence[tuple[slice, Array]], matrix: Array, r: int) -> Arra
     rows, pulled = matrix.reshape(s, r, columns), np.empty((s + 1, r, columns))
     for part, table in carry:
         width = (part.stop - part.start) * columns
-        np.matmul(table.T, rows[:, part].reshape(s, width), out=pulled[:, part].reshape(s + 1, width))
+        np.matmul(
+            table.T, rows[:, part].reshape(s, width), out=pulled[:, part].reshape(s + 1, width)
+        )
     return pulled.reshape((s + 1) * r, columns)
 
 

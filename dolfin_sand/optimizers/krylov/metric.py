@@ -1,9 +1,11 @@
 """The norm of a step of the control, whose inverse is also the preconditioner."""
 
+from collections.abc import Callable
 from functools import cached_property
 
+from dolfin_sand.optimizers.hessians.convexity import with_added_regularization
 from dolfin_sand.optimizers.local_model import LocalModel
-from dolfin_sand.runtime.parallel import Array, Mask, anywhere
+from dolfin_sand.runtime.parallel import Array, Mask, anywhere, total
 from dolfin_sand.solvers.control_norm import Regularization
 
 
@@ -14,11 +16,14 @@ class Metric:
         local: The iterate.
         free: The controls that may change.
         weight: That of the regularisation.
+        volumes: Returns the diagonal of the control's mass matrix.
     """
 
-    def __init__(self, local: LocalModel, free: Mask, weight: float) -> None:
+    def __init__(
+        self, local: LocalModel, free: Mask, weight: float, volumes: Callable[[], Array]
+    ) -> None:
         self._local, self._manifold = local, local.work.model.manifold
-        self.free, self._weight = free, weight
+        self.free, self._weight, self._volumes = free, weight, volumes
         self._others = free if self._manifold is None else free & ~self._manifold.where
         self._has_others = anywhere(local.comm, self._others)
 
@@ -48,4 +53,14 @@ class Metric:
 
     @cached_property
     def _regularization(self) -> Regularization:
-        return Regularization(self._local.convex, self._others, self._local.work.options)
+        """A control without one gets the L² norm. Its effect may vanish, as that of a void does."""
+        system = self._local.convex
+        if anywhere(system.comm, lacking := system.unregularized & self._others):
+            volumes, effects = self._volumes(), system.unregularized / system.control_scale**2
+            means = [
+                total(system.comm, effects[f.part]) / total(system.comm, volumes[f.part])
+                for f in system.control.fields
+            ]
+            added = lacking * volumes * system.control.spread(means)
+            system = with_added_regularization(system, added)
+        return Regularization(system, self._others, self._local.work.options)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from dolfin_sand.errors import ProblemError
-from dolfin_sand.optimizers.krylov.subproblem import Region, SubspaceNewton
-from dolfin_sand.optimizers.krylov.trust_region import RadiusRegion
+from dolfin_sand.optimizers.krylov.trust_region import names_kkt_method, subspace_parts
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Parts, Stall
 from dolfin_sand.optimizers.strategy import Exchange, Strategy
@@ -20,8 +19,7 @@ class SubspaceStrategy(Strategy):
         wrong = {
             "optimizer": self._is_reduced,
             "globalization": self._chosen == "line_search",
-            "preconditioner": options.choice("preconditioner")
-            not in ("auto", "iterative", "direct"),
+            "preconditioner": names_kkt_method(options),
         }
         for name in (name for name, is_wrong in wrong.items() if is_wrong):
             raise ProblemError(
@@ -29,8 +27,7 @@ class SubspaceStrategy(Strategy):
                 f"take this -{options.prefix}{name}. Drop it; -{options.prefix}preconditioner "
                 "iterative and direct still choose between multigrid and factors."
             )
-        region = Region(local.iterate.damping if work.model.manifold else None)
-        parts = Parts(SubspaceNewton(work, region), RadiusRegion(work, region))
+        parts = subspace_parts(work, local.iterate.damping if work.model.manifold else None)
         if anywhere(local.comm, self._limits.is_state):
             local = parts.globalization.start(local)
             local = self._softened(local, self._limits.is_state, "Moreau–Yosida path")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -95,6 +95,7 @@ class SubspaceNewton(Subproblem):
         super().__init__(work)
         self._region, self._box = region, work.limits.without(~work.limits.is_control)
         self._local: LocalModel | None = None
+        self._volumes = cache(work.model.control_volumes)
         self._last: tuple[ActiveSets, Array, Subspace] | None = None
         # The least curvature in the metric. A Hessian has at least that of its regularisation.
         self._weight, self._softest = 1.0, 1.0 if work.model.manifold is None else np.inf
@@ -326,9 +327,8 @@ class SubspaceNewton(Subproblem):
     def _metric(self, held: Mask) -> Metric:
         assert self._local is not None
         free = self._local.plain.free_control
-        return Metric(
-            self._local, free & ~self.work.limits.of_control(held, len(free)), self._weight
-        )
+        free = free & ~self.work.limits.of_control(held, len(free))
+        return Metric(self._local, free, self._weight, self._volumes)
 
     def _balance(self) -> float:
         """The weight that gives the regularisation a manifold's units; it sets the first radius."""

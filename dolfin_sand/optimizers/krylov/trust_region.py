@@ -8,10 +8,11 @@ from dolfin_sand.kkt.model import sparsity_cost
 from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.optimizers.convergence import ErrorEstimate, is_unresolved
 from dolfin_sand.optimizers.globalization.merit import limit_weights
-from dolfin_sand.optimizers.krylov.subproblem import Region, SubspaceDirection
+from dolfin_sand.optimizers.krylov.subproblem import Region, SubspaceDirection, SubspaceNewton
 from dolfin_sand.optimizers.local_model import LocalModel
-from dolfin_sand.optimizers.parts import Cause, Direction, Globalization, Stall, Step
+from dolfin_sand.optimizers.parts import Cause, Direction, Globalization, Parts, Stall, Step
 from dolfin_sand.optimizers.point import RESOLVED, Workspace
+from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.parallel import Array, dot, total
 from dolfin_sand.simulation.feasibility import Feasibility
 from dolfin_sand.solvers.stopping import EPSILON
@@ -23,6 +24,17 @@ _ACCEPTABLE, _POOR, _GOOD = 0.05, 0.25, 0.75
 _GENTLY = 0.6
 # A manifold's edge is in the way once it has cut so many steps in a row short.
 _MOST_STEPS_AT_THE_EDGE = 5
+
+
+def subspace_parts(work: Workspace, radius: float | None) -> Parts:
+    """Newton's method in a growing subspace, within this radius or one that it finds."""
+    region = Region(radius)
+    return Parts(SubspaceNewton(work, region), RadiusRegion(work, region))
+
+
+def names_kkt_method(options: Options) -> bool:
+    """Whether the user asks for a preconditioner, of which these parts would make no use."""
+    return options.choice("preconditioner") not in ("auto", "iterative", "direct")
 
 
 class RadiusRegion(Globalization):
