@@ -122,6 +122,7 @@ class FormMatrix:
         watch: Notices changes to the data of the forms.
         compiled: For each pair, the summands of its form.
         single: The form, where there is only one pair.
+        is_repeated: Whether to keep what speeds up the next assembly. Most matrices have none.
     """
 
     def __init__(self, forms: FormGrid, rows: Layout, columns: Layout, compiler: Compiler) -> None:
@@ -145,10 +146,15 @@ class FormMatrix:
         self._variants: dict[bool, list[list[list[fem.Form]]]] = {}
         self._follow_mesh()
         self.single = self._forms[False][0][0] if len(forms) == len(forms[0]) == 1 else None
-        self._pattern, self._is_repeated = None, False
+        self._pattern, self.is_repeated = None, False
+        self._stacking: linalg.Stacking | None = None
         self._parts: dict[tuple[int, int], tuple[DataWatch, PETSc.Mat]] = {}
         if self.single is not None and len({form.mesh for form in self.compiled[0][0]}) == 1:
             self._pattern = _pattern(self.single)
+        # A sparsity with a token has its whole diagonal, to which it is cheap to add.
+        own = [row[i] for i, row in enumerate(forms) if rows is columns]
+        is_whole = own and all(f.empty() or _covers_its_space(f) for f in own)
+        self._joint_pattern = object() if is_whole else None
 
     def _follow_mesh(self) -> None:
         affine = bool(self._domains) and all(map(has_affine_boxes, self._domains))
@@ -175,10 +181,14 @@ class FormMatrix:
             alike = (block.stored for block in others if pattern and block.pattern == pattern)
             return Block(assemble_matrix(summands, next(alike, None)), pattern=pattern)
         parts = [[self._part(i, j) for j in range(len(row))] for i, row in enumerate(self.compiled)]
-        if not self._is_repeated:
-            # Most matrices are assembled once, and their parts would double the memory.
-            self._parts, self._is_repeated = {}, True
-        return Block(linalg.stack(self.rows.comm, parts, self.rows.sizes, self.columns.sizes))
+        sizes = self.rows.sizes, self.columns.sizes
+        if not self.is_repeated:
+            self._parts, self.is_repeated = {}, True
+            return Block(linalg.stack(self.rows.comm, parts, *sizes))
+        for i, size in enumerate(self.rows.sizes if self._joint_pattern else ()):
+            parts[i][i] = parts[i][i] or linalg.diagonal_matrix(self.rows.comm, np.zeros(size))
+        self._stacking = self._stacking or linalg.Stacking(self.rows.comm, parts, *sizes)
+        return Block(self._stacking.shared_matrix(parts), pattern=self._joint_pattern)
 
     def _part(self, i: int, j: int) -> PETSc.Mat | None:
         """The matrix of one pair: the last one if its data hold, and else with its sparsity."""
@@ -217,6 +227,15 @@ class FormMatrix:
 
 def _degrees(form: ufl.Form) -> list[int | None]:
     return [integral.metadata().get("quadrature_degree") for integral in form.integrals()]
+
+
+def _covers_its_space(form: ufl.Form) -> bool:
+    """Whether a bilinear form is integrated over all cells of its test function's mesh."""
+    domain = form.arguments()[0].ufl_function_space().ufl_domain()
+    return any(
+        (i.integral_type(), i.ufl_domain()) == ("cell", domain) and i.subdomain_id() == "everywhere"
+        for i in form.integrals()
+    )
 
 
 def _pattern(form: ufl.Form) -> object:

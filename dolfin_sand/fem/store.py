@@ -33,6 +33,8 @@ class BlockStore:
     def __init__(self, forms: dict[str, FormMatrix], varying: Sequence[fem.Function]) -> None:
         self._forms = forms
         self._varying = {name for name, form in forms.items() if form.watch.sees(varying)}
+        for name in self._varying:
+            forms[name].is_repeated = True
         self._sparsities: dict[object, Sparsity] = {}
         self.blocks: dict[str, Block] = {}
 

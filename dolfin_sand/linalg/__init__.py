@@ -24,7 +24,6 @@ from dolfin_sand.linalg.matrices import (
     scale,
     shell,
     solve_with_factors,
-    stack,
     submatrix,
     transposed,
     vector_on,
@@ -32,10 +31,12 @@ from dolfin_sand.linalg.matrices import (
     wrapper,
     zero_matrix,
 )
+from dolfin_sand.linalg.stacking import Stacking, stack
 
 __all__ = [
     "CSR",
     "ManyProducts",
+    "Stacking",
     "add",
     "add_diagonal",
     "copy",

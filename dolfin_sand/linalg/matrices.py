@@ -93,6 +93,10 @@ def csr(matrix: PETSc.Mat) -> CSR:
 
 def have_same_sparsity(first: PETSc.Mat, second: PETSc.Mat) -> bool:
     """Whether two AIJ matrices store the same places."""
+    # petsc4py keeps the arrays that a matrix works on, until PETSc replaces them.
+    arrays = [matrix.getAttr("__csr__") for matrix in (first, second) if matrix.comm.size == 1]
+    if arrays and all(arrays) and arrays[0][1] is arrays[1][1]:
+        return True
     same = all(map(np.array_equal, csr(first)[:2], csr(second)[:2]))
     return bool(first.comm.tompi4py().allreduce(same, MPI.LAND))
 
@@ -247,47 +251,3 @@ def submatrix(matrix: PETSc.Mat, rows: Indices, columns: Indices, block_size: in
         sets.append(PETSc.IS().createGeneral((start + local).astype(PETSc.IntType), matrix.comm))
         sets[-1].setBlockSize(block_size)
     return matrix.createSubMatrix(*sets)
-
-
-def stack(
-    comm: MPI.Comm,
-    blocks: Sequence[Sequence[PETSc.Mat | None]],
-    row_sizes: Sequence[int],
-    column_sizes: Sequence[int],
-    *,
-    interleave: bool = False,
-) -> PETSc.Mat:
-    """Join AIJ blocks of the given local sizes into one AIJ matrix.
-
-    Each rank keeps its rows, block after block as in a MatNest, or taking turns if ``interleave``
-    (for blocks of equal size). PETSc's own conversion gathers all column indices on every rank.
-    """
-    starts = np.cumsum([np.zeros(len(column_sizes), int), *comm.allgather(column_sizes)], axis=0)
-    count, parts = sum(row_sizes), []
-    lengths = np.zeros(count, int)
-    for i, block_row in enumerate(blocks):
-        first = sum(row_sizes[:i])
-        rows = slice(i, None, len(row_sizes)) if interleave else slice(first, first + row_sizes[i])
-        for j, block in enumerate(block_row):
-            if block is None:
-                continue
-            pointers, columns, values = csr(block)
-            shifts = starts[1:, :j].sum(axis=1) + starts[:-1, j + 1 :].sum(axis=1)
-            if interleave:
-                columns = columns.astype(np.int64) * len(column_sizes) + j
-            elif comm.size == 1:
-                columns = columns + int(shifts[0])
-            else:
-                columns = columns + shifts[np.searchsorted(starts[:, j], columns, side="right") - 1]
-            parts.append((rows, lengths[rows] - pointers[:-1], np.diff(pointers), columns, values))
-            lengths[rows] += parts[-1][2]
-    pointers = np.concatenate([[0], np.cumsum(lengths)])
-    require_countable_entries(comm, int(pointers[-1]))
-    all_columns, all_values = np.empty(pointers[-1], PETSc.IntType), np.empty(pointers[-1])
-    for rows, offsets, counts, columns, values in parts:
-        places = np.repeat(pointers[:-1][rows] + offsets, counts) + np.arange(len(values))
-        all_columns[places], all_values[places] = columns, values
-    if interleave or comm.size > 1:
-        order = np.argsort(row_numbers(pointers) * starts[-1].sum() + all_columns, kind="stable")
-        all_columns, all_values = all_columns[order], all_values[order]
-    return from_csr(comm, sum(column_sizes), pointers, all_columns, all_values)

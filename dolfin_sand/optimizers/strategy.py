@@ -12,7 +12,11 @@ from dolfin_sand.optimizers.globalization.trust_region import TrustRegion
 from dolfin_sand.optimizers.hessians.saddle import below
 from dolfin_sand.optimizers.iterate import Iterate
 from dolfin_sand.optimizers.journal import Journal
-from dolfin_sand.optimizers.krylov.trust_region import RadiusRegion, names_kkt_method, subspace_parts
+from dolfin_sand.optimizers.krylov.trust_region import (
+    RadiusRegion,
+    names_kkt_method,
+    subspace_parts,
+)
 from dolfin_sand.optimizers.local_model import LocalModel
 from dolfin_sand.optimizers.parts import Cause, Globalization, Hessian, Parts, Stall, Step
 from dolfin_sand.optimizers.paths.pricing import Pricing

@@ -42,6 +42,7 @@ class Stacker:
         self._shapes = {"W": (n, n), "A": (n, n), "R": (m, m), "B": (n, m), "C": (n, m)}
         self.maps = OperandMaps(self._steps, (n, m), timeline.summands)
         self._last: tuple[Any, RawBlocks] | None = None
+        self._kept: dict[str, tuple[object, Block]] = {}
         self._last_map: tuple[Any, Block] | None = None
 
     def substitution(self, maps: Sequence[Block | None]) -> Block | None:
@@ -66,13 +67,14 @@ class Stacker:
         dynamics, shapes = self._dynamics, self._shapes
         terms: dict[str, list[Product]] = {letter: [] for letter in shapes}
         jacobians: dict[int, list[Block]] = {}
+        sources: dict[str, list[Block | None]] = {letter: [] for letter in shapes}
         for name, blocks, found in self._all_terms(running, terminal):
             for letter, term in found:
                 terms[letter].append(term)
+                sources[letter] += [step.get(name) for step in (*running, terminal)]
             if name[0] == "A":
                 jacobians[int(name[1])] = [block for block in blocks if block is not None]
-        shared: dict[tuple[Any, ...], Block] = {}
-        W, A, R, B = (self._shared(terms[letter], shapes[letter], shared) for letter in "WARB")
+        W, A, R, B = self._renewed(terms, sources, exact)
         parts = [i for i in (dynamics.running, dynamics.terminal) if i is not None]
         evolution = None
         if self._steps > 1:
@@ -111,6 +113,25 @@ class Stacker:
         """R alone, from blocks between controls; None if there are none."""
         terms = [term for _, _, found in self._all_terms(running, terminal) for _, term in found]
         return self._block(terms, self._shapes["R"]) if terms else None
+
+    def _renewed(
+        self, terms: Mapping[str, list[Product]], sources: Mapping[str, object], exact: bool
+    ) -> list[Block]:
+        """W, A, R and B. Newton's method leaves some as they were, with all that they have cached."""
+        same = {
+            letter: block for letter, (own, block) in self._kept.items() if own == sources[letter]
+        }
+        # These two must share their matrix wherever they can.
+        if not {"R", "B"} <= same.keys():
+            same = {letter: block for letter, block in same.items() if letter in "WA"}
+        shared: dict[tuple[Any, ...], Block] = {}
+        blocks = {
+            letter: same.get(letter) or self._shared(terms[letter], self._shapes[letter], shared)
+            for letter in "WARB"
+        }
+        if not exact:
+            self._kept = {letter: (sources[letter], block) for letter, block in blocks.items()}
+        return list(blocks.values())
 
     def _all_terms(
         self, running: Sequence[Found], terminal: Found
