@@ -91,6 +91,11 @@ def spans_steps(system: KKTSystem) -> bool:
     return system.control.steps > 1
 
 
+def controls_in_a_step(system: KKTSystem) -> float:
+    """Their number on all ranks."""
+    return system.control.global_size / system.control.steps
+
+
 def regularization_couples_steps(system: KKTSystem) -> bool:
     """Whether R has blocks off its diagonal in time, as it has for a rate of the control."""
     terms = system.R.terms() if isinstance(system.R, TimeBlock) and spans_steps(system) else []

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -19,7 +20,7 @@ from dolfin_sand.runtime.parallel import anywhere, shared_failure
 
 # The kernels that this process has loaded, by signature and settings. To find one in its cache,
 # FFCx lists the whole folder, which soon takes longer than a small problem's assembly.
-_loaded: dict[tuple[str, str], CompiledForm] = {}
+_loaded: dict[tuple[str, str], tuple[Any, Any, Any]] = {}
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,11 @@ class Compiler:
                     if comm.rank == 0:
                         jit.ffcx_jit(MPI.COMM_SELF, form, dict(options), self.jit_options)
             with _compiling(comm):
-                kernels = fem.compile_form(comm, form, options, self.jit_options)
-            # The form would keep its mesh and its Functions alive.
-            _loaded[key] = replace(kernels, ufl_form=ufl.Form([]))
+                # Without the form itself, which would keep its mesh and its Functions alive.
+                _loaded[key] = jit.ffcx_jit(comm, form, dict(options), self.jit_options)
         with _compiling(comm):
             return fem.create_form(
-                replace(_loaded[key], ufl_form=form),
+                CompiledForm(form, *_loaded[key], default_scalar_type),
                 [argument.ufl_function_space() for argument in form.arguments()],
                 mesh.Mesh(domain.ufl_cargo(), None),
                 _regions(form),

@@ -160,7 +160,7 @@ class Strategy:
         """The parts that go on after a stall, and their iterate; None if there are none left."""
         if stall.cause is Cause.FINAL or self._is_reduced or interrupts.requested(local.comm):
             return None
-        if isinstance(parts.subproblem, Separable):
+        if isinstance(parts.subproblem, Separable) or isinstance(parts.globalization, RadiusRegion):
             rules = [self._newton]
         elif stall.cause is Cause.SETS_KNOWN:
             rules = [self._active_set]
@@ -175,14 +175,11 @@ class Strategy:
         return (parts, local) if stall.cause in (Cause.SHORT_STEPS, Cause.SETS_KNOWN) else None
 
     def _newton(self, local: LocalModel, parts: Parts, stall: Stall) -> Exchange | None:
-        """A trust region ends what the moving asymptotes have begun.
-
-        Without a regularisation the convex Hessian would predict no active set, so the exact one
-        does.
-        """
-        if not anywhere(local.comm, local.plain.unregularized) or names_kkt_method(self._options):
-            return self._trust_region(local)
-        return subspace_parts(self._work, None), local
+        """A trust region ends a density. Without R, the exact Hessian must find its bounds."""
+        is_due = isinstance(parts.subproblem, Separable) and not names_kkt_method(self._options)
+        if is_due and anywhere(local.comm, local.plain.unregularized):
+            return subspace_parts(self._work, None), local
+        return self._trust_region(local)
 
     def _active_set(self, local: LocalModel, parts: Parts, stall: Stall) -> Exchange | None:
         """Once the sets are known, holding them ends the solve sooner, and exactly."""

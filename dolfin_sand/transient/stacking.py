@@ -43,6 +43,7 @@ class Stacker:
         self.maps = OperandMaps(self._steps, (n, m), timeline.summands)
         self._last: tuple[Any, RawBlocks] | None = None
         self._kept: dict[str, tuple[object, Block]] = {}
+        self._units: dict[tuple[Any, ...], Block] = {}
         self._last_map: tuple[Any, Block] | None = None
 
     def substitution(self, maps: Sequence[Block | None]) -> Block | None:
@@ -117,20 +118,17 @@ class Stacker:
     def _renewed(
         self, terms: Mapping[str, list[Product]], sources: Mapping[str, object], exact: bool
     ) -> list[Block]:
-        """W, A, R and B. Newton's method leaves some as they were, with all that they have cached."""
-        same = {
-            letter: block for letter, (own, block) in self._kept.items() if own == sources[letter]
-        }
-        # These two must share their matrix wherever they can.
-        if not {"R", "B"} <= same.keys():
-            same = {letter: block for letter, block in same.items() if letter in "WA"}
-        shared: dict[tuple[Any, ...], Block] = {}
-        blocks = {
-            letter: same.get(letter) or self._shared(terms[letter], self._shapes[letter], shared)
-            for letter in "WARB"
-        }
+        """W, A, R and B. Newton's method leaves some as they were, with what they have cached."""
+        blocks, shared = {}, dict(self._units)
+        for letter in "WARB":
+            own, block = self._kept.get(letter, (None, None))
+            if block is None or own != sources[letter]:
+                block = self._shared(terms[letter], self._shapes[letter], shared)
+            blocks[letter] = block
         if not exact:
             self._kept = {letter: (sources[letter], block) for letter, block in blocks.items()}
+            used = {id(block.stored) for block in blocks.values()}
+            self._units = {key: unit for key, unit in shared.items() if id(unit.stored) in used}
         return list(blocks.values())
 
     def _all_terms(

@@ -83,7 +83,7 @@ class RegularizationSolver:
         self, system: KKTSystem, options: Options, *, least: float = 0.0, repeated: bool = False
     ) -> None:
         system, prefix = system.for_preconditioner, "regularization_"
-        system, self._steps = horizon.parameters_alone(system) or system, system.steps
+        system = horizon.parameters_alone(system) or system
         free = system.free_control
         if system.mass_regularization:
             self._scale = system.control_scale * free
@@ -98,15 +98,15 @@ class RegularizationSolver:
                     self._scale *= np.sqrt(shares)
             self._solver = InnerSolver(matrix, options, prefix, defaults)
             return
-        rows = system.control.global_size / system.control.steps
         is_factorised = (
             repeated
             and options.choice("preconditioner") == "auto"
             and not options.given_under(prefix)
-            and has_cheap_factors(system.control, rows)
+            and has_cheap_factors(system.control, horizon.controls_in_a_step(system))
             and not horizon.regularization_couples_steps(system)
         )
         if is_factorised and not system.fourth_order and (step := horizon.repeated_step(system)):
+            self._repetitions = system.control.global_size // step.control.global_size
             system, free, self.repeats = step, step.free_control, True
         space = system.control
         self._scale = system.control_unit * free
@@ -148,7 +148,8 @@ class RegularizationSolver:
         """A new array with the approximate solution."""
         size = len(self._scale)
         if self.repeats:
-            lines = self._scale * b.reshape(self._steps, size)
+            assert isinstance(self._solver, Factors)
+            lines = self._scale * b.reshape(self._repetitions, size)
             return (self._scale * self._solver.solve_many(lines)).ravel()
         x = self._scale * self._solver.solve(self._scale * b[:size])
         return x if size == len(b) else np.pad(x, (0, len(b) - size))
