@@ -99,7 +99,17 @@ def _may_be_negative_when_smooth(term: Term) -> bool:
                 continue
             sums = linalg.multiply(field.linear()[0], sums, transpose=True)
         found |= anywhere(comm, sums < 0)
-    return found
+    # A time scheme alternates in sign, so in a horizon the cause must lie in a step's own matrix.
+    parts = {(id(part.stored), part.factor > 0): part for part in term.block.parts()}
+    return found and (term.space.steps == 1 or any(map(_has_negative_sum, parts.values())))
+
+
+def _has_negative_sum(part: Block) -> bool:
+    rows, columns = part.sizes
+    if rows[1] != columns[1]:
+        return True
+    sums = part @ np.ones(columns[0]) + _ROUNDING * part.diagonal()
+    return anywhere(part.stored.comm.tompi4py(), sums < 0)
 
 
 def convex_shifts(W: Block, R: Block, C: Block | None) -> tuple[Array, Array]:

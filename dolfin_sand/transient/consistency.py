@@ -10,7 +10,7 @@ from dolfin_sand.kkt.block import Block, inverse_root
 from dolfin_sand.linalg.factorization import factorization_defaults
 from dolfin_sand.linalg.inner_solver import InnerSolver
 from dolfin_sand.options.database import Options
-from dolfin_sand.runtime.parallel import Array, anywhere, everywhere, norm, random_vector
+from dolfin_sand.runtime.parallel import Array, everywhere, norm, random_vector
 from dolfin_sand.transient.dynamics import Dynamics, operand_values
 
 # Most equations are linear in their highest derivatives, and take one step.
@@ -69,20 +69,6 @@ def consistent_history(
         "The state equation does not determine the initial acceleration or rate. Check the initial "
         "values and the terms with Dt, or use BackwardEuler(), which needs none."
     )
-
-
-def require_explicit_rates(dynamics: Dynamics, history: Array, control: Array) -> None:
-    """Require each free entry's highest derivative to be in its own equation. Collective."""
-    dynamics.running.load(operand_values(history, control, 0 * control))
-    diagonal = sum(
-        (dynamics.orders == a) * block.diagonal() for a, block in _jacobians(dynamics).items()
-    )
-    if anywhere(dynamics.comm, dynamics.boundary.free & (diagonal == 0)):
-        raise ProblemError(
-            "With parameters, this scheme needs a time derivative in every equation of a state "
-            "that has one, and no constraint such as incompressibility. Use BackwardEuler(), or "
-            "Midpoint() without Dt in the terminal objective."
-        )
 
 
 def _jacobians(dynamics: Dynamics) -> dict[int, Block]:

@@ -20,8 +20,9 @@ from dolfin_sand.kkt.system import KKTVector
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.parallel import Array, Mask
 from dolfin_sand.transient import edits
-from dolfin_sand.transient.consistency import consistent_history, require_explicit_rates
+from dolfin_sand.transient.consistency import consistent_history
 from dolfin_sand.transient.dynamics import Dynamics, operand_values
+from dolfin_sand.transient.leading import LeadingEquations
 from dolfin_sand.transient.periodic import boundary_unknowns, require_closable
 from dolfin_sand.transient.stacking import Stacker
 from dolfin_sand.transient.timeline import Timeline
@@ -49,6 +50,7 @@ class Horizon:
     """
 
     _fresh: RawBlocks | None
+    _leading: LeadingEquations | None = None
     _plain: Remembered[list[dict[str, Block]]]
 
     def __init__(
@@ -107,7 +109,7 @@ class Horizon:
         if self.timeline.lead:
             clock.set_time(self.start)
             first = self.timeline.start(self.history, self.guess()[1])
-            require_explicit_rates(dynamics, first, self.by_step(self.guess()[1])[0])
+            self._leading = LeadingEquations(dynamics, first, self.by_step(self.guess()[1])[0])
             self.history = dynamics.with_boundary_rates(self.history, self.start, dynamics.orders)
         elif self.starting_control is not None and dynamics.parameters is None:
             self.history = consistent_history(
@@ -193,7 +195,11 @@ class Horizon:
 
     def residual(self, point: KKTVector) -> Array:
         visits = zip(self._weights, self._visit(point), strict=False)
-        return np.concatenate([weight * instant.forms.residual() for weight, instant in visits])
+        lines = [weight * instant.forms.residual() for weight, instant in visits]
+        if self._leading is not None:
+            values = self._weights[0] * next(self.histories(*point[:2]))[:END]
+            lines[0] = self._leading.residual(lines[0], values)
+        return np.concatenate(lines)
 
     def instants(self, point: KKTVector) -> Iterator[Instant]:
         return self._visit(point)
@@ -237,6 +243,8 @@ class Horizon:
         for instant in self._weighed(self._visit(point, self.nonlinear)):
             blocks = instant.forms.blocks()
             found.append({k: b for k, b in blocks.items() if instant.weight or k[0] in "AB"})
+        if self._leading is not None:
+            found[0] = self._leading.blocks(found[0])
         return found
 
     def _weighed(self, instants: Iterator[Instant]) -> Iterator[Instant]:
@@ -260,7 +268,9 @@ class Horizon:
         self, point: KKTVector, load: bool = True, adjoint: bool = False
     ) -> Iterator[Instant]:
         """Set the time and the Functions for each instant."""
-        controls, adjoints = self._control_lines(point.control), self.by_step(point.adjoint)
+        controls, adjoints = self._control_lines(point.control), list(self.by_step(point.adjoint))
+        if adjoint and self._leading is not None:
+            adjoints[0] = self._leading.adjoint(adjoints[0])
         times = [*[self.start] * self.timeline.lead, *self.stage_times]
         for instant, rows in zip(self.schedule, self.histories(*point[:2]), strict=False):
             k = instant.step

@@ -29,24 +29,22 @@ class SnapshotBasis:
         self._scale, self._are_pressures = scales.state[: space.size].copy(), scales.constraints
         # For each field, orthonormal rows in the units of the scale.
         self._shapes = [np.zeros((0, len(field.indices))) for field in space.fields]
-
-    @property
-    def counts(self) -> list[int]:
-        """The number of shapes of each field."""
-        return [len(shapes) for shapes in self._shapes]
+        # The field of each shape, in the order in which they came.
+        self._owners: list[int] = []
 
     @property
     def size(self) -> int:
         """The number of all shapes."""
-        return sum(self.counts)
+        return len(self._owners)
 
-    def rows(self) -> Array:
-        """The shapes, field after field, as states of one step."""
-        rows, first = np.zeros((self.size, len(self._scale))), 0
-        for field, shapes in zip(self._fields, self._shapes, strict=True):
-            rows[first : first + len(shapes), field.part] = shapes
-            first += len(shapes)
-        return np.multiply(rows, self._scale, out=rows)
+    def oldest(self, size: int) -> tuple[Array, list[int]]:
+        """So many shapes, field after field, as states of one step; and the count of each field."""
+        counts = [self._owners[:size].count(i) for i in range(len(self._fields))]
+        rows, first = np.zeros((size, len(self._scale))), 0
+        for field, shapes, count in zip(self._fields, self._shapes, counts, strict=True):
+            rows[first : first + count, field.part] = shapes[:count]
+            first += count
+        return np.multiply(rows, self._scale, out=rows), counts
 
     def extend(self, trajectory: Array, room: int) -> None:
         """Add what is new in a vector like the state, up to so many shapes in all."""
@@ -68,4 +66,5 @@ class SnapshotBasis:
             squares, mixtures = comm.bcast(np.linalg.eigh(comm.allreduce(new @ new.T)))
             if count := min(int((squares > (_NEW * whole) ** 2).sum()), room - self.size):
                 shapes = (mixtures[:, -count:] / np.sqrt(squares[-count:])).T @ new
-                self._shapes[i] = np.concatenate([known, shapes])
+                self._shapes[i] = np.concatenate([known, shapes[::-1]])
+                self._owners += [i] * count

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,9 @@ LEARNING_ITERATIONS = 20
 _SLOW = 0.3
 # The basis may run ahead of the model that is in use by so many shapes, and by this factor.
 _AHEAD, _GROWTH = 40, 1.4
+# A larger model is built once slow iterations have cost this share of it. One whose iterations have
+# cost less than the square of that gives way to a smaller one.
+_SHARE = 0.5
 # For each step, a model holds up to so many matrices of its own size.
 _MATRICES = 10
 # Dense algebra does so many operations in the time of one entry of a sparse product.
@@ -62,17 +66,29 @@ def can_be_reduced(system: KKTSystem, options: Options) -> bool:
 
 @dataclass
 class _Kept:
-    """What related systems share: the shapes, and how many of them the last model had."""
+    """What related systems share.
+
+    Attributes:
+        size: The number of shapes in the last model.
+        before: That number in the one before it.
+        least: A size that has proved necessary.
+        iterations: Those with the last model.
+        slow: Those of them that were slow.
+    """
 
     basis: SnapshotBasis | None = None
     size: int = 0
+    before: int = 0
+    least: int = 0
+    iterations: int = 0
+    slow: int = 0
 
 
 class LearningPreconditioner:
     """R⁻¹ at first, and then the inverse reduced Hessian of a model that slow iterations improve.
 
-    A barrier on the state is left out of the model. Its weights would multiply the model's errors
-    without limit.
+    The model grows and shrinks so that building it costs about as much as iterating with it. A
+    barrier on the state is left out of it: those weights would multiply its errors without limit.
 
     Args:
         system: One that `can_be_reduced`.
@@ -84,19 +100,14 @@ class LearningPreconditioner:
         self._system, self._solver, self._kept = system, solver, system.cache.entry(_Kept)
         self._basis = self._kept.basis = self._kept.basis or SnapshotBasis(system)
         self._model: ReducedModel | None = None
-        self._most, self._options = options.integer("reduced_model_size"), options
-        self._is_tried, self._is_doubted, self._has_served = False, False, False
-        self._credit, self._costs = 0.0, (0.0, 0)
+        self._options = options
+        self._is_built = self._is_doubted = self._has_served = False
 
     def __call__(self, gradient: Array) -> Array:
         """The step for a negative gradient."""
-        size = self._basis.size
-        is_paid = size > self._kept.size and self._credit >= self._cost(size)
-        if size and (is_paid or not self._is_tried):
-            self._model, self._is_tried, self._kept.size, self._credit = None, True, size, 0.0
-            # A projected step may be singular where the true one is not. More shapes mend that.
-            with suppress(np.linalg.LinAlgError):
-                self._model = ReducedModel(self._system, self._basis, self._solver)
+        if size := self._due_size():
+            self._build(size)
+        self._kept.iterations += 1
         # A model that is wrong beyond repair gets every other step only.
         self._has_served = not (self._is_doubted and self._has_served)
         if self._model is not None and self._has_served:
@@ -107,28 +118,59 @@ class LearningPreconditioner:
 
     def learn(self, state: Array, adjoint: Array, rate: float) -> None:
         """Take note of a direction, which has moved the solution by this share of the last one."""
-        system, whole, basis = self._system, self._system.without_bounds, self._basis
-        if basis.size and (rate <= _SLOW or system.W is not whole.W):
+        whole, basis = self._system.without_bounds, self._basis
+        if basis.size and (rate <= _SLOW or self._system.W is not whole.W):
             return
-        if not self._costs[0]:
-            self._prepare()
-        # Building costs at most twice as much as the slow iterations do.
-        self._credit += 2 * self._costs[0]
+        self._kept.slow += 1
         for trajectory in (state, adjoint / whole.scaling.factor):
-            basis.extend(trajectory, min(self._most, int(_AHEAD + _GROWTH * self._kept.size)))
+            basis.extend(trajectory, self._room)
         self._is_doubted = basis.size == self._kept.size
 
-    def _prepare(self) -> None:
-        """Find the costs and the room. The solves of a good model never need them."""
-        system = self._system
-        solves = factors_cost(system, self._options, LEARNING_ITERATIONS), multigrid_cost(system)
-        iteration = 2 * min(c.solve for c in solves) + 6 * sweep_cost(system).entries + 100 * CALL
-        self._costs = iteration, len(set(step_matrices(system)))
-        # Every rank holds the whole model, and its share of the basis twice.
+    def _due_size(self) -> int:
+        """That of the model to build now; zero for none."""
+        kept = self._kept
+        larger = min(self._basis.size, self._room) if kept.slow else 0
+        larger = min(larger, kept.before) if kept.before > kept.size else larger
+        if self._is_built or not kept.size:
+            is_paid = not kept.size or _SHARE * self._cost(larger) <= kept.slow * self._iteration
+            return larger * (is_paid and larger > kept.size)
+        if kept.slow > 1 or _SHARE**2 * self._cost(kept.size) <= kept.iterations * self._iteration:
+            return max(larger * (kept.slow > 1), kept.size)
+        return max(int(kept.size / _GROWTH**0.5), kept.least, 1)
+
+    def _build(self, size: int) -> None:
+        kept, self._model = self._kept, None
+        if kept.size < size == kept.before:
+            kept.least = size
+        kept.before, kept.size, kept.iterations, kept.slow = kept.size, size, 0, 0
+        self._is_built = True
+        # A projected step may be singular where the true one is not. More shapes mend that.
+        with suppress(np.linalg.LinAlgError):
+            self._model = ReducedModel(self._system, *self._basis.oldest(size), self._solver)
+
+    @property
+    def _room(self) -> int:
+        return min(self._most, int(_AHEAD + _GROWTH * self._kept.size))
+
+    @cached_property
+    def _most(self) -> int:
+        """Every rank holds the whole model, and its share of the basis twice."""
+        system, most = self._system, self._options.integer("reduced_model_size")
         squares = 8 * _MATRICES * system.steps * system.comm.size
         rows = 16 * system.state.global_size / system.steps
-        spare = spare_bytes(system.comm, self._most * (squares * self._most + rows))
-        self._most = int(min(self._most, (spare / squares) ** 0.5, spare / rows))
+        spare = spare_bytes(system.comm, most * (squares * most + rows))
+        return int(min(most, (spare / squares) ** 0.5, spare / rows))
+
+    @cached_property
+    def _iteration(self) -> float:
+        """The cost of one."""
+        system = self._system
+        solves = factors_cost(system, self._options, LEARNING_ITERATIONS), multigrid_cost(system)
+        return 2 * min(c.solve for c in solves) + 6 * sweep_cost(system).entries + 100 * CALL
+
+    @cached_property
+    def _operators(self) -> int:
+        return len(set(step_matrices(self._system)))
 
     def _cost(self, r: int) -> float:
         """That of a model with so many shapes, in the unit of `block_solvers.costs`."""
@@ -138,7 +180,7 @@ class LearningPreconditioner:
         recursion = 2 * s * (s + 1) * r**3 + (6 * s + 4) * r * r * q + (4 * s * r + 10 * q) * q * q
         # Where the steps differ, each has its own A and W to project.
         rows, entries, _ = MatrixShape.of_operator(system)
-        projections = 2 * (1 + self._costs[1]) * r * (entries + 2 * r * rows / _DENSE_SPEED)
+        projections = 2 * (1 + self._operators) * r * (entries + 2 * r * rows / _DENSE_SPEED)
         cost = system.steps * (recursion / _DENSE_SPEED + 3 * CALL) + projections
         # Each input then takes a solve with R over the whole horizon.
         is_stiff = not (system.for_preconditioner.mass_regularization or self._solver.repeats)

@@ -5,7 +5,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from dolfin_sand.block_solvers.reduction.basis import SnapshotBasis
 from dolfin_sand.block_solvers.reduction.inputs import ControlSolver, Inputs
 from dolfin_sand.block_solvers.reduction.projection import Term, projected, recurrences_in, tested
 from dolfin_sand.block_solvers.reduction.riccati import Cost, Riccati, Stage
@@ -27,12 +26,15 @@ class ReducedModel:
 
     Args:
         system: The matrix.
-        basis: The shapes to project on.
+        rows: The shapes to project on.
+        counts: How many of them each field has.
         solver: Of R.
     """
 
-    def __init__(self, system: KKTSystem, basis: SnapshotBasis, solver: ControlSolver) -> None:
-        near, rows, self._solver = system.for_preconditioner, basis.rows(), solver
+    def __init__(
+        self, system: KKTSystem, rows: Array, counts: Sequence[int], solver: ControlSolver
+    ) -> None:
+        near, self._solver = system.for_preconditioner, solver
         # Newton's W is indefinite at worst, which the recursion can bear. A mixed term it cannot.
         curved = (system if system.C is None else near).without_bounds
         equations, costs = projected(system.A, rows), projected(curved.W, rows)
@@ -44,7 +46,7 @@ class ReducedModel:
             freedoms = inputs.freedoms(self._lumped)
         else:
             freedoms = inputs.solved_freedoms(solver)
-        scheme = _Scheme(curved, basis.counts, equations + costs)
+        scheme = _Scheme(curved, counts, equations + costs)
         self._riccati = Riccati(
             [
                 Stage(response, scheme.carry(k), list(scheme.costs(k, costs)), freedoms[k])
