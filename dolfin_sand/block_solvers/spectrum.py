@@ -47,12 +47,11 @@ def spectrum(system: KKTSystem) -> tuple[float, float, float]:
         inertia / steps**rate, stiffness, out=0 * inertia, where=stiffness > 0
     )
     largest = total(comm, gain / share**2) / (support * len(gain)) * smooth ** (2 - order / 2)
-    return modes, math.inf if others else largest, observed_rank(system)
+    return modes, math.inf if others else largest, _rank(system, diagonals[0])
 
 
-def observed_rank(system: KKTSystem) -> float:
+def _rank(system: KKTSystem, diagonal: Array) -> float:
     """About that of W. A row that a sensor shares with its neighbours counts in part."""
-    diagonal = np.abs(system.W.diagonal())
     if total(system.comm, diagonal > 0) > system.state.global_size / 2:
         return system.state.global_size
     squares = system.W.row_squares()

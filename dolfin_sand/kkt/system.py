@@ -39,8 +39,8 @@ from dolfin_sand.runtime.parallel import (
 # A scaled R with eigenvalues above this is like a mass matrix. Fixing some controls, or adding a
 # diagonal, then hardly changes its spectrum.
 _WELL_CONDITIONED = 1e-2
-# Controls or observations are few, as on a boundary, below this share of the states.
-FEW_ENTRIES = 0.15
+# Controls are few, as on a boundary, below this share of the states.
+_FEW_CONTROLS = 0.15
 
 
 class KKTVector(NamedTuple):
@@ -289,7 +289,7 @@ class KKTSystem:
         if self.N is not None:
             return self.N
         root = np.sqrt(self.inverse_R_diagonal)
-        if total(self.comm, root > 0) > FEW_ENTRIES * self.state.global_size:
+        if total(self.comm, root > 0) > _FEW_CONTROLS * self.state.global_size:
             half = linalg.without_zeros(self.B.T.scaled(root).assemble())
             return Block(half.transposeMatMult(half))
         # With few controls, the wider stencil of a polynomial costs little.

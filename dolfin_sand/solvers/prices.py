@@ -14,7 +14,7 @@ from dolfin_sand.block_solvers.costs import (
     sweep_cost,
 )
 from dolfin_sand.block_solvers.factored import FactoredOperator
-from dolfin_sand.block_solvers.reduction.learning import LEARNING_ITERATIONS, can_be_reduced
+from dolfin_sand.block_solvers.reduction.learning import can_be_reduced
 from dolfin_sand.block_solvers.spectrum import spectrum
 from dolfin_sand.kkt.directions import FEW_CONTROLS, MOST_DIRECTIONS, Directions
 from dolfin_sand.kkt.system import KKTSystem
@@ -27,6 +27,9 @@ from dolfin_sand.runtime.parallel import total
 # Conjugate gradients take about this many iterations for each dominant eigenvalue, or for the root
 # of the largest, and this many for the rest. These are low, as an `Allowance` limits the loss.
 _ITERATIONS_FOR_A_MODE, _ITERATIONS_FOR_THE_ROOT, _FURTHER_ITERATIONS = 1.5, 3, 8
+# A reduced model is learnt in this many iterations for the root of the number of those eigenvalues.
+# Its own work is kept in proportion to theirs, which it raises by the second factor.
+_LEARNING_FOR_THE_ROOT, _WITH_A_MODEL = 0.6, 1.5
 # The calls alone that the null-space method takes for one matrix.
 LEAST_NULL_SPACE_PRICE = 600 * CALL
 # Those of a multigrid method for all solves with one matrix, with its set-up counted as five.
@@ -52,6 +55,8 @@ def multigrid_price(system: KKTSystem, related: int, *, coupled: bool) -> float:
         hierarchy, iteration = 700 * step, 60 * weight * entries + 50 * CALL
     if coupled and any(system.scaling.constraints):
         iteration *= 5 if system.matrix_free else 2
+        # Each matrix needs its own factors of the patches, which in time span all steps.
+        hierarchy += (1 + related) * 3000 * entries * system.matrix_free
     if system.matrix_free and system.W is not system.without_bounds.W:
         # A barrier on the state needs the stronger cycles.
         iteration *= 4
@@ -69,6 +74,7 @@ def null_space_price(
     if not has_regular_operator(system):
         return math.inf, math.inf, math.inf
     modes, largest, rank = spectrum(near)
+    learnt = min(modes, rank, controls)
     iterations = min(_ITERATIONS_FOR_A_MODE * modes, _ITERATIONS_FOR_THE_ROOT * largest**0.5, rank)
     iterations = min(iterations + _FURTHER_ITERATIONS, controls + 1)
     modes = min(modes, iterations)
@@ -79,7 +85,7 @@ def null_space_price(
         # Their states are found in one pass over the factors, and need no adjoints.
         iterations = 3 + controls / 8
     if has_model := has_reduced_model(system, options):
-        iterations = min(iterations, LEARNING_ITERATIONS)
+        iterations = min(iterations, _FURTHER_ITERATIONS + _LEARNING_FOR_THE_ROOT * learnt**0.5)
     factors = factors_cost(system, options, expected_solves(iterations))
     if system.cache.entry(FactoredOperator).belongs_to(system):
         factors = Cost(0.0, factors.solve)
@@ -88,9 +94,8 @@ def null_space_price(
     # A pass over one stored direction streams memory, at about a third of the price of an entry.
     stream = (system.state.global_size + controls) / 3
     iteration = 2 * factors.solve + 2 * products + directions * stream
+    iteration *= _WITH_A_MODEL if can_be_reduced(system, options) else 1
     if has_model:
-        # The model's own work is kept in proportion to that of the iterations.
-        iteration *= 2
         later = (
             factors.set_up * (not kept.have_states_for(system)) + _FURTHER_ITERATIONS * iteration
         )

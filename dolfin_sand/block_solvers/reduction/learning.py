@@ -19,15 +19,11 @@ from dolfin_sand.block_solvers.reduction.basis import SnapshotBasis
 from dolfin_sand.block_solvers.reduction.inputs import ControlSolver
 from dolfin_sand.block_solvers.reduction.model import ReducedModel
 from dolfin_sand.block_solvers.reduction.projection import recurrences_in
-from dolfin_sand.block_solvers.spectrum import observed_rank
-from dolfin_sand.kkt.cache import LastResult
-from dolfin_sand.kkt.system import FEW_ENTRIES, KKTSystem
+from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.memory import spare_bytes
-from dolfin_sand.runtime.parallel import Array, everywhere, total
+from dolfin_sand.runtime.parallel import Array, everywhere
 
-# The iterations of a first solve, most of which go into learning.
-LEARNING_ITERATIONS = 20
 # An iteration is slow if it moves the solution by more than this share of what the last one did.
 _SLOW = 0.3
 # The basis may run ahead of the model that is in use by so many shapes, and by this factor.
@@ -35,33 +31,28 @@ _AHEAD, _GROWTH = 40, 1.4
 # A larger model is built once slow iterations have cost this share of it. One whose iterations have
 # cost less than the square of that gives way to a smaller one.
 _SHARE = 0.5
+# The solves for which the factors of A are chosen.
+_SOLVES = 100
 # For each step, a model holds up to so many matrices of its own size.
 _MATRICES = 10
 # Dense algebra does so many operations in the time of one entry of a sparse product.
 _DENSE_SPEED = 50
 
 
-class _HasFewOutputs(LastResult[bool]):
-    """That of the objective, which is often the same at every iterate."""
-
-
 def can_be_reduced(system: KKTSystem, options: Options) -> bool:
-    """Whether a horizon has the form that the model needs, and few inputs or few outputs.
+    """Whether it is a horizon whose steps are joined by one scheme, and by nothing else.
 
-    With many of both, a small regularisation would need nearly as many shapes as there are dofs.
+    A wave takes a new shape in each step. So it qualifies only if a model can hold them all.
     """
     if system.evolution is None or horizon.is_periodic(system) or horizon.has_parameters(system):
         return False
-    near, few = system.for_preconditioner, FEW_ENTRIES * system.state.global_size
+    near, most = system.for_preconditioner, options.integer("reduced_model_size")
+    if not most or near.C is not None:
+        return False
+    if horizon.is_wave(system) and system.control.global_size > most:
+        return False
     schemes = recurrences_in(system.A, system.W, near.W)
-    if not options.integer("reduced_model_size") or near.C is not None or schemes is None:
-        return False
-    if len(schemes) > 1 or recurrences_in(system.B, near.R) != []:
-        return False
-    whole = near.without_bounds
-    return total(system.comm, whole.free_control) <= few or system.cache.entry(_HasFewOutputs).of(
-        [whole.W], whole.free_state, lambda: observed_rank(whole) <= few
-    )
+    return schemes is not None and len(schemes) <= 1 and recurrences_in(system.B, near.R) == []
 
 
 @dataclass
@@ -165,7 +156,7 @@ class LearningPreconditioner:
     def _iteration(self) -> float:
         """The cost of one."""
         system = self._system
-        solves = factors_cost(system, self._options, LEARNING_ITERATIONS), multigrid_cost(system)
+        solves = factors_cost(system, self._options, _SOLVES), multigrid_cost(system)
         return 2 * min(c.solve for c in solves) + 6 * sweep_cost(system).entries + 100 * CALL
 
     @cached_property
