@@ -148,9 +148,8 @@ class ProblemBase:
                 True,
             )
             try:
-                outcome = with_best_recourse(
-                    work, optimize(work, first, warm=warm, watcher=watcher, budget=budget)
-                )
+                outcome = optimize(work, first, warm=warm, watcher=watcher, budget=budget)
+                outcome = with_best_recourse(work, outcome, budget)
             except CallbackError as error:
                 assert error.__cause__ is not None
                 raise error.__cause__ from None

@@ -86,5 +86,7 @@ def _stays(constraints: Block, dynamics: Dynamics, history: Array, control: Arra
     )
     dynamics.running.load(operand_values(np.array([state, *history[1:]]), other, 0 * other))
     nearby = dynamics.running.blocks()["A0"].scaled(constraints.left, constraints.right)
+    # The first guess of the parameters is read from their Functions.
+    dynamics.running.load(operand_values(history, control, 0 * control))
     image = constraints @ (noise := random_vector(comm, len(state)))
     return norm(comm, nearby @ noise - image) <= _ROUNDING * norm(comm, image)

@@ -1,10 +1,11 @@
 """The interior-point method, on Maurer and Mittelmann's problems and on a ceiling."""
 
 import pytest
-from problems import assert_matches_direct, bubble, relative_error
+from problems import WORLD, assert_matches_direct, bubble, relative_error
 from published import PUBLISHED, published
 
 from dolfin_sand.optimizers.parts import Cause, Stall
+from dolfin_sand.optimizers.subproblems import interior_point
 from dolfin_sand.optimizers.subproblems.interior_point import InteriorPoint
 
 parallel = pytest.mark.parallel
@@ -48,3 +49,15 @@ def test_the_penalty_path_is_as_accurate_when_it_has_to_take_over(cubic, monkeyp
 def test_a_looser_tolerance_asks_for_the_penalty():
     result = bubble(12, 1e-5, state_bounds=(None, 0.5)).solve(state_bound_tolerance=1e-3)
     assert "interior point +" not in result.method and 1e-6 < result.state_violation <= 1e-3
+
+
+def test_sets_that_forget_the_state_s_bound_cost_no_new_start(monkeypatch):
+    """A ceiling that is barely touched looks inactive for a while."""
+    case, starts, centred = bubble(16, 1e-4), [], interior_point.centred
+    top = WORLD.allreduce(case.solve().state.x.array.max(), max)
+    case.keywords["state_bounds"] = (None, 0.999 * top)
+    monkeypatch.setattr(
+        interior_point, "centred", lambda *a, **k: starts.append(0) or centred(*a, **k)
+    )
+    result = case.solve(interior_handover=0.1)
+    assert len(starts) == 1 and result.state.x.array.max() == pytest.approx(0.999 * top)

@@ -171,3 +171,18 @@ def test_a_coefficient_in_time():
     ]
     assert "trust-region" in results[0].method
     assert results[0].objective == pytest.approx(results[1].objective, rel=1e-6)
+
+
+@parallel
+def test_a_density_without_a_regularisation_ends_in_few_newton_steps():
+    case, history = heat_sink(), []
+    filtered = fem.Function(case.y.function_space.clone())
+    v, q = (ufl.TestFunction(f.function_space) for f in (case.y, filtered))
+    heat = ((1e-3 + filtered**3) * inner(grad(case.y), grad(v)) - 1e-2 * v) * dx(degree=3)
+    blur = (1e-3 * inner(grad(filtered), grad(q)) + (filtered - case.u) * q) * dx
+    case.keywords["constraints"] = [sand.Constraint(case.u * dx, upper=0.3)]
+    problem = Case(case.y * dx, [heat, blur], [case.y, filtered], case.u, case.keywords).problem()
+    result = problem.solve(callback=history.append)
+    assert "Newton–Krylov" in result.method and "active set" not in result.method
+    assert result.constraint_values[0] == pytest.approx(0.3, rel=1e-6)
+    assert sum(entry.linear_iterations > 0 for entry in history) <= 30

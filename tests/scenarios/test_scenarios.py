@@ -172,6 +172,22 @@ def test_under_a_risk_each_scenario_gets_its_best_recourse():
         )
 
 
+def test_max_steps_covers_the_search_for_the_recourse():
+    def solve(**limit):
+        case = heater()
+        trim = fem.Function(case.V)
+        J, F = case.J + 10 * case.beta * trim**2 * dx, case.F - trim * case.v * dx
+        J += 1e-3 * trim**4 * dx
+        arguments = {"J": J, "F": F, "control": [case.u, trim], "own": trim}
+        whole = problem(case, 5, risk=sand.CVaR(0.7), **arguments)
+        return whole.solve(**limit)
+
+    expected = solve()
+    with pytest.warns(sand.SandWarning, match="own controls are not the best: max_steps"):
+        result = solve(max_steps=expected.nonlinear_iterations)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-6)
+
+
 def test_each_scenario_has_its_own_free_pressure():
     flow, single = stokes(4, 1e-2), stokes(4, 1e-2).solve()
     scenarios = sand.Scenarios(3, lambda _: None)

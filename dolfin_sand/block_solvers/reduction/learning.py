@@ -52,7 +52,9 @@ def can_be_reduced(system: KKTSystem, options: Options) -> bool:
     if horizon.is_wave(system) and system.control.global_size > most:
         return False
     schemes = recurrences_in(system.A, system.W, near.W)
-    return schemes is not None and len(schemes) <= 1 and recurrences_in(system.B, near.R) == []
+    if schemes is None or (len(schemes) > 1 and horizon.is_wave(system)):
+        return False
+    return recurrences_in(system.B, near.R) == []
 
 
 @dataclass

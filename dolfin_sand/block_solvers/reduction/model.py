@@ -73,7 +73,9 @@ class _Scheme:
 
     def __init__(self, system: KKTSystem, counts: Sequence[int], terms: Sequence[Term]) -> None:
         assert system.evolution is not None
-        self._recurrence = (recurrences_in(system.A, system.W) or [system.evolution.recurrence])[0]
+        # Where the steps vary, the rows that do not notice it come from a uniform scheme.
+        found = recurrences_in(system.A, system.W) or []
+        self._recurrence = found[0] if len(found) == 1 else system.evolution.recurrence
         tables, fields = self._recurrence.tables, system.evolution.state.fields
         owners = np.repeat(np.arange(len(tables)), [part.stop - part.start for part, _ in tables])
         # The coordinates of each field, and the number of its table.
