@@ -18,7 +18,7 @@ from dolfin_sand.block_solvers.costs import (
 from dolfin_sand.block_solvers.reduction.basis import SnapshotBasis
 from dolfin_sand.block_solvers.reduction.inputs import ControlSolver
 from dolfin_sand.block_solvers.reduction.model import ReducedModel
-from dolfin_sand.block_solvers.reduction.projection import recurrences_in
+from dolfin_sand.block_solvers.reduction.projection import Projection, recurrences_in
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.memory import spare_bytes
@@ -62,7 +62,8 @@ class _Kept:
     """What related systems share.
 
     Attributes:
-        size: The number of shapes in the last model.
+        projection: That on the shapes of the last model.
+        size: Their number.
         before: That number in the one before it.
         least: A size that has proved necessary.
         iterations: Those with the last model.
@@ -70,6 +71,7 @@ class _Kept:
     """
 
     basis: SnapshotBasis | None = None
+    projection: Projection | None = None
     size: int = 0
     before: int = 0
     least: int = 0
@@ -133,13 +135,15 @@ class LearningPreconditioner:
 
     def _build(self, size: int) -> None:
         kept, self._model = self._kept, None
+        if kept.projection is None or size != kept.size:
+            kept.projection = Projection(self._system.comm, *self._basis.oldest(size))
         if kept.size < size == kept.before:
             kept.least = size
         kept.before, kept.size, kept.iterations, kept.slow = kept.size, size, 0, 0
         self._is_built = True
         # A projected step may be singular where the true one is not. More shapes mend that.
         with suppress(np.linalg.LinAlgError):
-            self._model = ReducedModel(self._system, *self._basis.oldest(size), self._solver)
+            self._model = ReducedModel(self._system, kept.projection, self._solver)
 
     @property
     def _room(self) -> int:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dolfin_sand.block_solvers.reduction.inputs import ControlSolver, Inputs
-from dolfin_sand.block_solvers.reduction.projection import Term, projected, recurrences_in, tested
+from dolfin_sand.block_solvers.reduction.projection import Projection, Term, recurrences_in
 from dolfin_sand.block_solvers.reduction.riccati import Cost, Riccati, Stage
 from dolfin_sand.kkt.elimination import lumped_inverse
 from dolfin_sand.kkt.evolution import END
@@ -26,19 +26,16 @@ class ReducedModel:
 
     Args:
         system: The matrix.
-        rows: The shapes to project on.
-        counts: How many of them each field has.
+        projection: On the shapes of the model.
         solver: Of R.
     """
 
-    def __init__(
-        self, system: KKTSystem, rows: Array, counts: Sequence[int], solver: ControlSolver
-    ) -> None:
+    def __init__(self, system: KKTSystem, projection: Projection, solver: ControlSolver) -> None:
         near, self._solver = system.for_preconditioner, solver
         # Newton's W is indefinite at worst, which the recursion can bear. A mixed term it cannot.
         curved = (system if system.C is None else near).without_bounds
-        equations, costs = projected(system.A, rows), projected(curved.W, rows)
-        inputs = self._inputs = Inputs(system.comm, tested(system.without_bounds.B, rows))
+        equations, costs = projection.between("A", system.A), projection.between("W", curved.W)
+        inputs = self._inputs = Inputs(system.comm, projection.tested("B", system.without_bounds.B))
         self._lumped: Array | None = None
         if near.mass_regularization:
             inverse = lumped_inverse(near.R, near.control, near.free_control, mass=True)
@@ -46,7 +43,7 @@ class ReducedModel:
             freedoms = inputs.freedoms(self._lumped)
         else:
             freedoms = inputs.solved_freedoms(solver)
-        scheme = _Scheme(curved, counts, equations + costs)
+        scheme = _Scheme(curved, projection.counts, equations + costs)
         self._riccati = Riccati(
             [
                 Stage(response, scheme.carry(k), list(scheme.costs(k, costs)), freedoms[k])

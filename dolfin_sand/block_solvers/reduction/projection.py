@@ -42,22 +42,39 @@ def recurrences_in(*blocks: Block) -> list[Recurrence] | None:
     return list(found.values())
 
 
-def projected(block: Block, basis: Array) -> list[Term]:
-    """The terms of a square block, between the rows of the basis."""
-    comm = block.stored.comm.tompi4py()
+class Projection:
+    """Projects blocks on some shapes. Those that an active set leaves alone are projected once.
 
-    def project(part: Block | Array) -> Array:
+    Args:
+        comm: The communicator.
+        rows: The shapes, field after field.
+        counts: How many of them each field has.
+    """
+
+    def __init__(self, comm: MPI.Comm, rows: Array, counts: Sequence[int]) -> None:
+        self._comm, self._rows, self.counts = comm, rows, counts
+        self._last: dict[str, tuple[Block, list[Term]]] = {}
+
+    def between(self, name: str, block: Block) -> list[Term]:
+        """The terms of a square block, with the shapes on both sides."""
+        return self._remembered(name, block, self._between)
+
+    def tested(self, name: str, block: Block) -> list[Term]:
+        """Those of any block, with the shapes on their left alone."""
+        return self._remembered(name, block, lambda part: _images(self._comm, part, self._rows))
+
+    def _remembered(
+        self, name: str, block: Block, reduce: Callable[[Block | Array], Array]
+    ) -> list[Term]:
+        if name not in self._last or not _are_equal(self._comm, self._last[name][0], block):
+            self._last[name] = block, list(_terms(block, reduce))
+        return self._last[name][1]
+
+    def _between(self, part: Block | Array) -> Array:
+        comm, rows = self._comm, self._rows
         if not isinstance(part, Block):
-            return np.asarray(comm.allreduce(weighted_products(basis, part)))
-        return np.asarray(comm.allreduce(_images(comm, part, basis) @ basis.T))
-
-    return list(_terms(block, project))
-
-
-def tested(block: Block, basis: Array) -> list[Term]:
-    """The terms of any block, with the rows of the basis on their left alone."""
-    comm = block.stored.comm.tompi4py()
-    return list(_terms(block, lambda part: _images(comm, part, basis)))
+            return np.asarray(comm.allreduce(weighted_products(rows, part)))
+        return np.asarray(comm.allreduce(_images(comm, part, rows) @ rows.T))
 
 
 def weighted_products(rows: Array, weights: Array) -> Array:
