@@ -14,7 +14,7 @@ from dolfin_sand.block_solvers.costs import (
     sweep_cost,
 )
 from dolfin_sand.block_solvers.factored import FactoredOperator
-from dolfin_sand.block_solvers.reduction.learning import can_be_reduced
+from dolfin_sand.block_solvers.reduction.learning import can_be_reduced, expected_size, model_cost
 from dolfin_sand.block_solvers.spectrum import spectrum
 from dolfin_sand.kkt.directions import FEW_CONTROLS, MOST_DIRECTIONS, Directions
 from dolfin_sand.kkt.system import KKTSystem
@@ -99,8 +99,9 @@ def null_space_price(
         later = (
             factors.set_up * (not kept.have_states_for(system)) + _FURTHER_ITERATIONS * iteration
         )
-        whole = factors.set_up + iterations * iteration + related * later + LEAST_NULL_SPACE_PRICE
-        return whole, iteration, iterations
+        model = model_cost(system, expected_size(system, options, learnt))
+        whole = factors.set_up + iterations * iteration + model + related * (later + model)
+        return whole + LEAST_NULL_SPACE_PRICE, iteration, iterations
     first = max(iterations - kept.count * (kept.count < MOST_DIRECTIONS / 2), _FURTHER_ITERATIONS)
     if kept.have_states_for(system):
         renewal = directions * (products + 0.1 * directions * stream)

@@ -66,5 +66,7 @@ class SnapshotBasis:
             squares, mixtures = comm.bcast(np.linalg.eigh(comm.allreduce(new @ new.T)))
             if count := min(int((squares > (_NEW * whole) ** 2).sum()), room - self.size):
                 shapes = (mixtures[:, -count:] / np.sqrt(squares[-count:])).T @ new
+                # The division has magnified what rounding left of the known shapes.
+                shapes -= comm.allreduce(shapes @ known.T) @ known
                 self._shapes[i] = np.concatenate([known, shapes[::-1]])
                 self._owners += [i] * count

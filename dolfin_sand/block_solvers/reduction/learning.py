@@ -57,6 +57,26 @@ def can_be_reduced(system: KKTSystem, options: Options) -> bool:
     return recurrences_in(system.B, near.R) == []
 
 
+def model_cost(system: KKTSystem, r: float) -> float:
+    """That of building a model with so many shapes, in the unit of `block_solvers.costs`."""
+    assert system.evolution is not None
+    s, q = system.evolution.order + 0.5, min(r, horizon.controls_in_a_step(system))
+    recursion = 2 * s * (s + 1) * r**3 + (6 * s + 4) * r * r * q + (4 * s * r + 10 * q) * q * q
+    # Where the steps differ, each has its own A and W to project.
+    (rows, entries, _), blocks = (
+        MatrixShape.of_operator(system),
+        1 + len(set(step_matrices(system))),
+    )
+    projections = 2 * blocks * r * (entries + 2 * r * rows / _DENSE_SPEED)
+    return system.steps * (recursion / _DENSE_SPEED + 3 * CALL) + projections
+
+
+def expected_size(system: KKTSystem, options: Options, modes: float) -> float:
+    """That of the model, given how many eigenvalues of the reduced Hessian stand out."""
+    dofs = system.state.global_size / system.steps
+    return min(_AHEAD + 2 * modes / system.steps, dofs, options.integer("reduced_model_size"))
+
+
 @dataclass
 class _Kept:
     """What related systems share.
@@ -126,9 +146,13 @@ class LearningPreconditioner:
         kept = self._kept
         larger = min(self._basis.size, self._room) if kept.slow else 0
         larger = min(larger, kept.before) if kept.before > kept.size else larger
-        if self._is_built or not kept.size:
-            is_paid = not kept.size or _SHARE * self._cost(larger) <= kept.slow * self._iteration
-            return larger * (is_paid and larger > kept.size)
+        if not kept.size:
+            return larger
+        if self._is_built:
+            is_paid = (
+                larger > kept.size and _SHARE * self._cost(larger) <= kept.slow * self._iteration
+            )
+            return larger * is_paid
         if kept.slow > 1 or _SHARE**2 * self._cost(kept.size) <= kept.iterations * self._iteration:
             return max(larger * (kept.slow > 1), kept.size)
         return max(int(kept.size / _GROWTH**0.5), kept.least, 1)
@@ -165,20 +189,10 @@ class LearningPreconditioner:
         solves = factors_cost(system, self._options, _SOLVES), multigrid_cost(system)
         return 2 * min(c.solve for c in solves) + 6 * sweep_cost(system).entries + 100 * CALL
 
-    @cached_property
-    def _operators(self) -> int:
-        return len(set(step_matrices(self._system)))
-
     def _cost(self, r: int) -> float:
-        """That of a model with so many shapes, in the unit of `block_solvers.costs`."""
-        system, evolution = self._system, self._system.evolution
-        assert evolution is not None
-        s, q = evolution.order + 0.5, min(r, evolution.control.global_size)
-        recursion = 2 * s * (s + 1) * r**3 + (6 * s + 4) * r * r * q + (4 * s * r + 10 * q) * q * q
-        # Where the steps differ, each has its own A and W to project.
-        rows, entries, _ = MatrixShape.of_operator(system)
-        projections = 2 * (1 + self._operators) * r * (entries + 2 * r * rows / _DENSE_SPEED)
-        cost = system.steps * (recursion / _DENSE_SPEED + 3 * CALL) + projections
-        # Each input then takes a solve with R over the whole horizon.
+        """That of a model with so many shapes. Without a shared solver of R, each takes a solve."""
+        system = self._system
         is_stiff = not (system.for_preconditioner.mass_regularization or self._solver.repeats)
-        return cost + is_stiff * q * (40 * system.control.global_size + 2 * CALL)
+        inputs = min(r, horizon.controls_in_a_step(system))
+        solves = is_stiff * inputs * (40 * system.control.global_size + 2 * CALL)
+        return model_cost(system, r) + solves
