@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from dolfin_sand.block_solvers.reduction.learning import freeze_model
 from dolfin_sand.errors import ProblemError
 from dolfin_sand.fem.discretization import Discretization
 from dolfin_sand.kkt.directions import Directions
@@ -52,6 +53,7 @@ def advance(
             move.apply()
     for single in models:
         single.cache.entry(Directions).are_outdated = True
+        freeze_model(single.cache)
     if record is not None:
         rows = models[0].scalars.constraints
         changes = [partial(move.of_record, constraints=rows) for move in moves]

@@ -19,6 +19,7 @@ from dolfin_sand.block_solvers.reduction.basis import SnapshotBasis
 from dolfin_sand.block_solvers.reduction.inputs import ControlSolver
 from dolfin_sand.block_solvers.reduction.model import ReducedModel
 from dolfin_sand.block_solvers.reduction.projection import Projection, recurrences_in
+from dolfin_sand.kkt.cache import SolverCache
 from dolfin_sand.kkt.system import KKTSystem
 from dolfin_sand.options.database import Options
 from dolfin_sand.runtime.memory import spare_bytes
@@ -88,6 +89,7 @@ class _Kept:
         least: A size that has proved necessary.
         iterations: Those with the last model.
         slow: Those of them that were slow.
+        is_frozen: Whether the model has stopped growing.
     """
 
     basis: SnapshotBasis | None = None
@@ -97,6 +99,12 @@ class _Kept:
     least: int = 0
     iterations: int = 0
     slow: int = 0
+    is_frozen: bool = False
+
+
+def freeze_model(cache: SolverCache) -> None:
+    """Let it grow no further, so that each turn of a loop takes the same memory."""
+    cache.entry(_Kept).is_frozen = True
 
 
 class LearningPreconditioner:
@@ -118,6 +126,12 @@ class LearningPreconditioner:
         self._options = options
         self._is_built = self._is_doubted = self._has_served = False
 
+    @property
+    def learns(self) -> bool:
+        """Whether it can come to stand for the whole matrix."""
+        system = self._system
+        return system.W is system.without_bounds.W and not self._kept.is_frozen
+
     def __call__(self, gradient: Array) -> Array:
         """The step for a negative gradient."""
         if size := self._due_size():
@@ -134,7 +148,7 @@ class LearningPreconditioner:
     def learn(self, state: Array, adjoint: Array, rate: float) -> None:
         """Take note of a direction, which has moved the solution by this share of the last one."""
         whole, basis = self._system.without_bounds, self._basis
-        if basis.size and (rate <= _SLOW or self._system.W is not whole.W):
+        if self._kept.is_frozen or (basis.size and (rate <= _SLOW or not self.learns)):
             return
         self._kept.slow += 1
         for trajectory in (state, adjoint / whole.scaling.factor):
@@ -146,6 +160,8 @@ class LearningPreconditioner:
         kept = self._kept
         larger = min(self._basis.size, self._room) if kept.slow else 0
         larger = min(larger, kept.before) if kept.before > kept.size else larger
+        if kept.is_frozen:
+            return kept.size * (not self._is_built)
         if not kept.size:
             return larger
         if self._is_built:

@@ -160,7 +160,7 @@ class RecycledCG:
         if total(self._comm, whole.free_control) <= FEW_CONTROLS:
             if not has_states or kept.count < total(self._comm, system.free_control):
                 kept.replace(system, self._with_states(self._unit_vectors()))
-        elif self._model is not None and system.W is whole.W:
+        elif self._model is not None and self._model.learns:
             kept.replace(system, [])
         elif not has_states:
             last, controls = kept.system, [] if kept.are_outdated else kept.dominant_controls()
