@@ -28,8 +28,9 @@ from dolfin_sand.runtime.parallel import Array, anywhere
 _TOLERANCE = 1e-4
 # Below this share of a scalar control's effect, R would lose the rest of a vector in rounding.
 _LEAST_REGULARIZATION = 1e-4
-# The residual's fall in each iteration of the outer method after the first, if CG stands for H.
-_FURTHER_REDUCTION = 0.05
+# The residual's fall in each iteration of the outer method after the first, if CG stands for H;
+# and the share of error in such an iteration, for as long as none has bounded its own.
+_FURTHER_REDUCTION, _FURTHER_FORCING = 0.05, 0.3
 # Of CG in one iteration of the outer method.
 _MOST_STEPS = 2000
 # The variants that a description leaves out.
@@ -147,6 +148,9 @@ class BirosGhattas(ShellMethod):
             self.diagnosis = "the Hessian curves downwards"
             raise ConvergenceError("conjugate gradients have met such a direction")
         self.is_accurate = bool(reached and forcing)
+        if forcing and not reached:
+            # A correction shows the error only if its own error is bounded.
+            self._goal = _FURTHER_REDUCTION, _FURTHER_FORCING
         return x
 
     def _solve_hessian(self, b: Array) -> Array:

@@ -178,7 +178,7 @@ class Refinement:
             return None
         criteria = StoppingCriteria(reduction, forcing, max_stall, remaining)
         test = StoppingTest(self._method, self._v, self._r_norm / self._b_norm, criteria)
-        self._method.aim(test.first_reduction, forcing or 0.0)
+        self._method.aim(test.first_reduction, test.bound)
         ksp.setConvergenceTest(test)
         try:
             correction = self._applied(ksp.solve, self._r)

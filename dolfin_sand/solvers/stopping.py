@@ -135,7 +135,9 @@ class StoppingTest:
             return _Reason.DIVERGED_BREAKDOWN
         if criteria.forcing is not None:
             # A method that can bound its own error needs no second iterate to compare with.
-            is_close = iteration == 1 and self._method.is_accurate and reduction <= criteria.forcing
+            is_bounded = iteration == 1 and self._method.is_accurate and reduction <= self.bound
+            # That of a share of the step says nothing of the whole, unless it started from zero.
+            is_close = is_bounded and bool(criteria.forcing or self._progress == 1)
             is_close = is_close or self._is_close(ksp, iteration, reduction, criteria.forcing)
             reached = self.accurate = is_close and reached
         if reached or reduction <= min(
@@ -159,6 +161,16 @@ class StoppingTest:
             return max(0.7 * criteria.reduction, _DEEPEST_REDUCTION**0.75)
         goal = min(max(criteria.forcing, TARGET / self._progress), criteria.reduction)
         return min(0.5 * goal / _FASTEST_RATE, 0.5 * _COMPARABLE)
+
+    @property
+    def bound(self) -> float:
+        """The share of its step that a method should bound its own error by; zero for none.
+
+        Only a bound sees the errors that a tiny regularisation hides from the residual.
+        """
+        if (forcing := self._criteria.forcing) is None:
+            return 0.0
+        return forcing or min(TARGET / self._progress, _COMPARABLE)
 
     def release(self) -> None:
         """Free the iterates that only the run itself needed."""

@@ -169,3 +169,11 @@ def test_sensors_and_a_terminal_cost_leave_a_problem_quadratic(scheme):
     """The scheme's alternating signs must not pass for a negative weight."""
     result = wall(8, 1e-3, sensors=True).solve(10, SCHEMES[scheme], control_bounds=(0.0, 0.5))
     assert "SQP" not in result.method
+
+
+@pytest.mark.parametrize("size", [0, 400])
+@pytest.mark.parametrize("beta", [1e-11, 1e-12])
+def test_a_tiny_regularisation_hides_no_error_from_cg(beta, size):
+    """The midpoint rule hardly observes a control that alternates, so no residual shows it."""
+    options = CG | {"preconditioner": "biros_ghattas", "reduced_model_size": size}
+    agrees_with_direct(pulse("heat", 16, beta), 10, sand.Midpoint(), options)

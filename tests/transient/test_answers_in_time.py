@@ -36,7 +36,8 @@ def test_a_limit_on_steps_gives_ever_better_points(equation):
         assert result.nonlinear_iterations == steps
         assert_usable(case, result)
         objectives.append(result.objective)
-    assert [*objectives, whole.objective] == sorted([*objectives, whole.objective], reverse=True)
+    # Two limits may end at the same point, which is then simulated twice.
+    assert (np.diff([*objectives, whole.objective]) <= 1e-13 * whole.objective).all()
     assert (
         case.problem(STEPS, EULER, **HEATER).solve(max_steps=whole.nonlinear_iterations).converged
     )
